@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench reproduce
+
+demo: .venv/installed
+	$(BIN)/estimation demo --out out/demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy src models
+	$(BIN)/lint-imports
+
+bench: .venv/installed-dev
+	set -e; for script in experiments/bench_*.py; do $(BIN)/python $$script; done
+
+reproduce: .venv/installed-dev
+	set -e; for script in experiments/paper_*.py experiments/score_*.py; do $(BIN)/python $$script; done
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[dev]'
+	touch $@ .venv/installed

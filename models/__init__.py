@@ -1,0 +1,1 @@
+"""The inertial model families. Each uses only the public API of the framework."""
