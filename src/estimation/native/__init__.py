@@ -1,0 +1,11 @@
+"""A drop-in `lax.scan` whose step is lowered to scalars and compiled, loop and all, with LLVM.
+
+The path of a step: `api` traces it, `loop` and `transforms` carry it through JAX's
+transformations, `scalarize` turns it into a `graph`, `schedule` orders that, `emit` writes LLVM
+text, and `runtime` compiles it and hands it to XLA. This package knows nothing of estimation.
+"""
+
+from .api import Route, explain, map, route, scan
+from .runtime import set_cache_folder
+
+__all__ = ["Route", "explain", "map", "route", "scan", "set_cache_folder"]

@@ -1,0 +1,187 @@
+"""Compile a kernel for this processor, and register it with XLA as a foreign function."""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import threading
+from pathlib import Path
+
+import jax
+import llvmlite
+import llvmlite.binding as llvm
+
+MAX_THREADS = 64
+
+# XLA first calls a handler with a metadata extension, to ask which FFI version it speaks. After
+# that, each call shares out the blocks of lanes: threads claim `grain` blocks at a time.
+_HANDLER = """
+define internal ptr @work(ptr %job) nounwind {
+entry:
+  %frame = load ptr, ptr %job
+  %claimed = getelementptr i8, ptr %job, i64 8
+  %blocks = call i64 @size(ptr %frame, i64 0)
+  %grain = call i64 @size(ptr %frame, i64 2)
+  br label %claim
+claim:
+  %first = atomicrmw add ptr %claimed, i64 %grain monotonic
+  %end = add i64 %first, %grain
+  br label %check
+check:
+  %block = phi i64 [%first, %claim], [%next, %run]
+  %exists = icmp ult i64 %block, %blocks
+  br i1 %exists, label %run, label %done
+run:
+  call void @run(ptr %frame, i64 %block)
+  %next = add i64 %block, 1
+  %mine = icmp ult i64 %next, %end
+  br i1 %mine, label %check, label %claim
+done:
+  ret ptr null
+}
+
+define internal i64 @size(ptr %frame, i64 %index) nounwind {
+  %operands.at = getelementptr i8, ptr %frame, i64 72
+  %operands = load ptr, ptr %operands.at
+  %buffer = load ptr, ptr %operands
+  %sizes.at = getelementptr i8, ptr %buffer, i64 24
+  %sizes = load ptr, ptr %sizes.at
+  %size.at = getelementptr i32, ptr %sizes, i64 %index
+  %size = load i32, ptr %size.at
+  %wide = zext i32 %size to i64
+  ret i64 %wide
+}
+
+define ptr @handler(ptr %frame) nounwind {
+entry:
+  %job = alloca [2 x i64], align 8
+  %extension.at = getelementptr i8, ptr %frame, i64 8
+  %extension = load ptr, ptr %extension.at
+  %plain = icmp eq ptr %extension, null
+  br i1 %plain, label %execute, label %inspect
+inspect:
+  %type.at = getelementptr i8, ptr %extension, i64 8
+  %type = load i32, ptr %type.at
+  %asked = icmp eq i32 %type, 1
+  br i1 %asked, label %describe, label %execute
+describe:
+  %metadata.at = getelementptr i8, ptr %extension, i64 24
+  %metadata = load ptr, ptr %metadata.at
+  %version.at = getelementptr i8, ptr %metadata, i64 24
+  store [3 x i32] [i32 0, i32 3, i32 0], ptr %version.at
+  ret ptr null
+execute:
+  store ptr %frame, ptr %job
+  %claimed = getelementptr i8, ptr %job, i64 8
+  store i64 0, ptr %claimed
+  %threads = call i64 @size(ptr %frame, i64 1)
+  call void @share(ptr %job, i64 %threads)
+  ret ptr null
+}
+"""
+
+# A thread that fails to start only leaves more blocks for the others.
+_WITH_THREADS = """
+declare i32 @pthread_create(ptr, ptr, ptr, ptr)
+declare i32 @pthread_join(ptr, ptr)
+
+define internal void @share(ptr %job, i64 %threads) nounwind {
+entry:
+  %thread = alloca ptr
+  %several = icmp ugt i64 %threads, 1
+  br i1 %several, label %start, label %alone
+start:
+  %error = call i32 @pthread_create(ptr %thread, ptr null, ptr @work, ptr %job)
+  %started = icmp eq i32 %error, 0
+  br i1 %started, label %together, label %alone
+together:
+  %others = sub i64 %threads, 1
+  call void @share(ptr %job, i64 %others)
+  %handle = load ptr, ptr %thread
+  call i32 @pthread_join(ptr %handle, ptr null)
+  ret void
+alone:
+  call ptr @work(ptr %job)
+  ret void
+}
+"""
+
+_WITHOUT_THREADS = """
+define internal void @share(ptr %job, i64 %threads) nounwind {
+  call ptr @work(ptr %job)
+  ret void
+}
+"""
+
+_lock = threading.Lock()
+# XLA cannot unregister a target, so the code behind one lives as long as the process.
+_engines: dict[str, llvm.ExecutionEngine] = {}
+_cache_folder: Path | None = None
+
+
+def set_cache_folder(folder: str | os.PathLike[str] | None) -> None:
+    """Keep machine code in `folder` for later processes; None, the default, keeps none.
+
+    The files are run as code, so the folder must be writable by you alone. A damaged file is
+    compiled again.
+    """
+    global _cache_folder
+    _cache_folder = None if folder is None else Path(folder)
+
+
+def available_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, MAX_THREADS)
+
+
+@functools.cache
+def _host() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def vector_bytes() -> int:
+    return 64 if "+avx512f" in _host()[1] else 32
+
+
+def register(kernel: str) -> str:
+    """Compile the text of a `@run` function, once, and return its name as an FFI target."""
+    text = kernel + _HANDLER + (_WITH_THREADS if os.name == "posix" else _WITHOUT_THREADS)
+    identity = repr((_host(), llvmlite.__version__)) + text
+    name = "native_loop_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
+    with _lock:
+        if name not in _engines:
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+            engine.add_object_file(llvm.ObjectFileRef.from_data(_machine_code(name, text)))
+            engine.finalize_object()
+            handler = ctypes.c_void_p(engine.get_function_address("handler"))
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+            _engines[name] = engine
+    return name
+
+
+def _target_machine() -> llvm.TargetMachine:
+    cpu, features = _host()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+
+
+def _machine_code(name: str, text: str) -> bytes:
+    path = _cache_folder and _cache_folder / name
+    if path:
+        with contextlib.suppress(OSError):
+            stored = path.read_bytes()
+            if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+                return stored[32:]
+    # The graph is already folded and shared, so LLVM's optimiser is skipped: only code generation.
+    machine, module = _target_machine(), llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    code = machine.emit_object(module)
+    if path:
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            path.write_bytes(hashlib.sha256(code).digest() + code)
+    return code
