@@ -1,0 +1,9 @@
+from .config import load_config as load_config
+from .documents import load_document as load_document
+from .documents import save_document as save_document
+from .output import RowWriter as RowWriter
+from .output import check_output as check_output
+from .output import open_output as open_output
+from .output import write_bytes as write_bytes
+from .output import write_table as write_table
+from .output import write_text as write_text
