@@ -5,7 +5,7 @@ transformations, `scalarize` turns it into a `graph`, `schedule` orders that, `e
 text, and `runtime` compiles it and hands it to XLA. This package knows nothing of estimation.
 """
 
-from .api import Route, explain, map, route, scan
+from .api import Route, call, explain, map, route, scan
 from .runtime import set_cache_folder
 
-__all__ = ["Route", "explain", "map", "route", "scan", "set_cache_folder"]
+__all__ = ["Route", "call", "explain", "map", "route", "scan", "set_cache_folder"]

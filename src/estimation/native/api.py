@@ -16,6 +16,7 @@ from .graph import Unsupported
 from .loop import Loop, loop_p
 
 Carry = TypeVar("Carry")
+Result = TypeVar("Result")
 
 lowering.register()
 transforms.register()
@@ -96,14 +97,15 @@ def scan(
     return last, ys
 
 
-def map(f: Callable[[Any], Any], xs: Any) -> Any:
+def call(f: Callable[[], Result]) -> Result:
+    """`f()`, compiled like a step: for many small operations that are not in a loop."""
+    _, ys = scan(lambda _, __: (None, f()), None, length=1)
+    return jax.tree.map(lambda y: jnp.squeeze(y, 0), ys)
+
+
+def map(f: Callable[[Any], Result], xs: Any) -> Result:
     """`jax.vmap(f)(xs)`, with `f` compiled like a step and run in SIMD lanes and threads."""
-
-    def once(x: Any) -> Any:
-        _, ys = scan(lambda _, __: (None, f(x)), None, length=1)
-        return jax.tree.map(lambda y: y[0], ys)
-
-    return jax.vmap(once)(xs)
+    return jax.vmap(lambda x: call(lambda: f(x)))(xs)
 
 
 @dataclasses.dataclass(frozen=True)

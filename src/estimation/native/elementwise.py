@@ -31,6 +31,10 @@ def _integer_pow(x: Scalar, *, y: int) -> Scalar:
     return root * root * x if y % 2 else root * root
 
 
+def _polynomial(x: Scalar, *coefficients: Scalar, **_: Any) -> Scalar:
+    return functools.reduce(lambda total, term: total * x + term, reversed(coefficients))
+
+
 def _sign(x: Scalar) -> Scalar:
     negative = x if x.node.dtype.kind == "u" else x.apply("lt", 0).select(x.like(-1), x)
     return x.like(0).apply("lt", x).select(x.like(1), negative)
@@ -70,6 +74,7 @@ def _bitcast(x: Scalar, *, new_dtype: np.dtype) -> Scalar:
 
 RULES: dict[str, Rule] = {
     **{name: functools.partial(_apply, name) for name in _SAME_NAME.split()},
+    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c, **_: a * b + c),
     "add_any": lambda x, y: x + y,
     "bitcast_convert_type": _bitcast,
     "clamp": lambda low, x, high: x.apply("max", low).apply("min", high),
@@ -81,6 +86,7 @@ RULES: dict[str, Rule] = {
     "is_finite": lambda x: x.apply("abs").apply("lt", math.inf),
     "logistic": lambda x, **_: x.like(1) / ((-x).apply("exp") + 1),
     "one_minus_square": lambda x: (x + 1) * (x.like(1) - x),
+    "polynomial": _polynomial,
     "round": lambda x, rounding_method: x.apply("rint" if rounding_method else "round"),
     "rsqrt": lambda x, **_: x.like(1) / x.apply("sqrt"),
     "select_n": choose,

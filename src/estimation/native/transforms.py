@@ -59,7 +59,8 @@ def prune(loop: Loop, wanted: Sequence[bool]) -> tuple[Loop, list[bool], list[bo
     return smaller, list(used), carry + rows
 
 
-def _drop_unused(wanted: list[bool], eqn: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _drop_unused(wanted: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
+    eqn = rest[-1]  # Newer versions of JAX pass another argument before it.
     if not any(wanted):
         return [False] * len(eqn.invars), None
     loop, used, kept = prune(eqn.params["loop"], wanted)

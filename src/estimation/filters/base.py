@@ -1,0 +1,78 @@
+"""The interface between the filters and the code that runs them."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ..data import Row
+from ..factors import Factor, gram
+from ..manifolds import tangent_size
+from ..readings import Reading
+from ..results import FilterResult, split_joint
+from ..status import Status
+from ..system import Joint, System
+
+PerSensor = dict[str, Float[Array, " m"]]
+
+
+class Filter(eqx.Module):
+    """The base class of everything that `est.filter` takes as `method`."""
+
+    # False for a step that holds loops of its own, which are then the ones to compile.
+    _small_step: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _init(self, system: System, u: PyTree) -> Any:
+        """The carry before the first row. `u` is an example of one row's input."""
+
+    @abc.abstractmethod
+    def _step(self, system: System, carry: Any, row: Row) -> tuple[Any, FilterResult]:
+        """The next carry, and a result with this row's own log likelihood and status."""
+
+
+class Belief(NamedTuple):
+    mean: Joint
+    factor: Factor
+
+
+def origin_belief(system: System) -> Belief:
+    """The belief before the first row. A parameter without a prior is held at its value."""
+    state, noise = system.origin()
+    size = tangent_size(state[0])
+    rows = jnp.pad(noise.factor.T, ((size, 0), (size, 0)))
+    weights = jnp.pad(jnp.asarray(~system.flat(), system.dtype), (size, 0))
+    if noise.diagonal:
+        return Belief(state, Factor(jnp.eye(len(rows), dtype=rows.dtype), weights @ rows**2))
+    return Belief(state, gram(rows, weights))
+
+
+def row_result(
+    state: Joint,
+    cov: Float[Array, "k k"],
+    log_likelihood: Float[Array, ""],
+    status: Status,
+    readings: dict[str, Reading],
+    per_sensor: tuple[PerSensor, PerSensor, PerSensor],
+    **extras: Any,
+) -> FilterResult:
+    """`per_sensor` is the innovations, the whitened innovations and the weights."""
+    (mean, cov), (params, params_cov) = split_joint(state, cov)
+    innovations, whitened, weights = (
+        {name: reading.or_nan(values[name]) for name, reading in readings.items()}
+        for values in per_sensor
+    )
+    return FilterResult(
+        mean,
+        cov,
+        log_likelihood,
+        status,
+        innovations,
+        whitened,
+        weights,
+        params,
+        params_cov,
+        **extras,
+    )

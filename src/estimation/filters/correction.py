@@ -1,0 +1,106 @@
+"""The measurement update of a linearised problem, one scalar at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..factors import Factor, condition, epsilon, gram, ratio, safe_sqrt
+from ..manifolds import linearise
+from ..readings import Reading
+from ..trees import select
+from .base import PerSensor
+from .robust import reweigh
+
+
+class Linearised(NamedTuple):
+    """innovation = slope @ correction + noise, for the noise of `reading`."""
+
+    reading: Reading
+    innovation: Float[Array, " m"]
+    slope: Float[Array, "m n"]
+
+
+class Correction(NamedTuple):
+    delta: Float[Array, " n"]
+    factor: Factor
+    log_likelihood: Float[Array, ""]
+    whitened: PerSensor
+    weights: PerSensor
+    conflicts: dict[str, Bool[Array, ""]]
+
+
+def by_sensor(readings: dict[str, Reading], rows: Array) -> dict[str, Array]:
+    """Cut the stacked rows of all sensors apart."""
+    parts, start = {}, 0
+    for name, reading in readings.items():
+        parts[name] = rows[start : start + len(reading.residual)]
+        start += len(reading.residual)
+    return parts
+
+
+def linearise_sensors(
+    observe: Callable[[Any], dict[str, Reading]], point: Any
+) -> dict[str, Linearised]:
+    def residuals(point: Any) -> tuple[PerSensor, dict[str, Reading]]:
+        readings = observe(point)
+        return {name: reading.residual for name, reading in readings.items()}, readings
+
+    _, jacobian, readings = linearise(residuals, point)
+    slopes = by_sensor(readings, -jacobian)
+    return {name: Linearised(r, r.residual, slopes[name]) for name, r in readings.items()}
+
+
+def correct(
+    factor: Factor, sensors: dict[str, Linearised], magnitude: Float[Array, " n"]
+) -> Correction:
+    """Condition a zero-mean Gaussian on every sensor. `magnitude` sets the state's rounding."""
+    variances = factor.variances()
+    negligible = epsilon(variances) ** 1.5
+    state = (jnp.zeros_like(variances), factor, jnp.zeros((), variances.dtype))
+    whitened, weights, conflicts = {}, {}, {}
+    any_hard = jnp.array(False)
+
+    # Gaussian sensors go first: the better the state is known, the plainer an outlier.
+    for name, (reading, innovation, slope) in sorted(
+        sensors.items(), key=lambda item: item[1].reading.noise.robust
+    ):
+        delta, factor, log_likelihood = state
+        innovation, slope = reading.separate(innovation), reading.separate(slope)
+        weights[name] = jnp.ones_like(innovation)
+        if reading.noise.robust:
+            predicted = gram((slope @ factor.lower).T, factor.diagonal)
+            weights[name], whitened[name], extra = reweigh(
+                reading, predicted, innovation - slope @ delta
+            )
+            log_likelihood += extra
+        scores, conflicts[name] = [], jnp.array(False)
+        for h, y, variance, present, hard in zip(
+            slope, innovation, reading.variance / weights[name], reading.present, reading.hard,
+            strict=True,
+        ):  # fmt: skip
+            error = y - h @ delta
+            new_factor, gain, total = condition(factor, h, variance)
+            # A hard constraint that already holds has a variance made of rounding errors.
+            redundant = jnp.where(hard, total <= negligible * (h**2 @ variances), False)
+            allowed = epsilon(h) ** 0.25 * (jnp.abs(h) @ (magnitude + safe_sqrt(variances)))
+            conflicts[name] |= jnp.where(redundant, jnp.abs(error) > allowed, False)
+            factor = select(redundant, factor, new_factor)
+            error, total = jnp.where(redundant, 0, error), jnp.where(redundant, 1, total)
+            delta += gain * error
+            surprise = error * ratio(error, total) + jnp.log(total) + math.log(2 * math.pi)
+            log_likelihood -= jnp.where(present & ~redundant, surprise / 2, 0)
+            scores.append(error / jnp.sqrt(total))
+        whitened.setdefault(name, jnp.stack(scores))
+        state = select(reading.present.any(), (delta, factor, log_likelihood), state)
+        any_hard |= reading.hard.any()
+
+    delta, factor, log_likelihood = state
+    # Make exact what a hard constraint has pinned, so that the next one finds nothing to correct.
+    pinned = jnp.where(any_hard, factor.variances() <= negligible * variances, False)
+    factor = Factor(
+        jnp.where(pinned[:, None], 0, factor.lower), jnp.where(pinned, 0, factor.diagonal)
+    )
+    return Correction(delta, factor.tidy(), log_likelihood, whitened, weights, conflicts)

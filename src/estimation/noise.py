@@ -1,0 +1,137 @@
+"""The costs of one slot, laid out along the tangent vector that they describe."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .costs import Cost, Gaussian
+from .manifolds import State, tangent_size
+from .trees import cast
+
+Vector = Float[Array, " n"]
+
+
+class Block(eqx.Module):
+    """One cost, on the components from `start` on that `active` marks."""
+
+    cost: Cost
+    active: Bool[Array, " size"]
+    start: int = eqx.field(static=True)
+
+    @property
+    def robust(self) -> bool:
+        return type(self.cost) is not Gaussian
+
+    def own(self, vector: Vector) -> Vector:
+        """This block's part of a full vector, with zero for the inactive components."""
+        return jnp.where(self.active, vector[self.start : self.start + len(self.active)], 0)
+
+    def measure(self, squares: Vector) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The squared distance and the number of dimensions."""
+        return self.own(squares).sum(), self.own(jnp.ones_like(squares)).sum()
+
+    def mask(self, size: int) -> Bool[Array, " n"]:
+        return jnp.pad(self.active, (self.start, size - self.start - len(self.active)))
+
+    def negative_log_density(self, distance2: Array, dim: Array) -> Float[Array, ""]:
+        """At unit scale."""
+        if not self.robust:
+            return distance2 / 2 + dim * self.cost.log_normaliser(1)
+        # Each normaliser is the same at every step, so the loop only has to pick one.
+        normaliser = jnp.zeros_like(dim)
+        for count in range(1, len(self.active) + 1):
+            normaliser = jnp.where(dim == count, self.cost.log_normaliser(count), normaliser)
+        return jnp.where(dim > 0, self.cost.penalty(distance2, dim) + normaliser, 0).astype(
+            dim.dtype
+        )
+
+
+class Noise(eqx.Module):
+    """Noise as `factor @ w`, where the blocks give the density of the whitened vector `w`.
+
+    Blocks may overlap, provided that no component is active in two of them.
+    """
+
+    factor: Float[Array, "n n"]
+    blocks: tuple[Block, ...]
+    valid: Bool[Array, ""]
+    diagonal: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, costs: Any, value: State, dtype: np.dtype, slot: str) -> "Noise":
+        """From one cost for all of `value`, or a pytree with a cost for each of its parts."""
+        leaves, tree = jax.tree.flatten(costs, is_leaf=lambda node: isinstance(node, Cost))
+        if costs is None or not all(isinstance(leaf, Cost) for leaf in leaves):
+            raise TypeError(f"{slot} needs a cost such as est.Gaussian(std), not {costs!r}")
+        try:
+            sizes = [tangent_size(part) for part in tree.flatten_up_to(value)]
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"the costs of {slot} do not match its value's parts: {error}"
+            ) from None
+        factors, blocks, valid = [jnp.zeros((0, 0), dtype)], [], jnp.array(True)
+        for i, (cost, size) in enumerate(zip(cast(leaves, dtype), sizes, strict=True)):
+            scale = cost.scale
+            if scale.shape not in ((), (1,), (size,), (size, size)):
+                raise ValueError(
+                    f"the scale of {slot} has shape {scale.shape}, but its value has {size} "
+                    f"dimensions; use a scalar, shape ({size},) or shape ({size}, {size})"
+                )
+            if scale.ndim == 2:
+                factor = jnp.tril(scale)
+                valid &= jnp.all(jnp.triu(scale, 1) == 0) & jnp.all(jnp.diag(scale) >= 0)
+                active = jnp.any(factor != 0, axis=0)
+            else:
+                factor = jnp.diag(jnp.broadcast_to(scale, size))
+                valid &= jnp.all(scale >= 0)
+                active = jnp.broadcast_to(scale != 0, size)
+            valid &= cost.is_valid()
+            factors.append(factor)
+            blocks.append(Block(cost, active, sum(sizes[:i])))
+        diagonal = all(jnp.ndim(cost.scale) < 2 for cost in leaves)
+        return cls(block_diag(*factors), tuple(b for b in blocks if b.active.size), valid, diagonal)
+
+    @property
+    def robust(self) -> bool:
+        return any(block.robust for block in self.blocks)
+
+    def activate(self, rule: Callable[[Block], Bool[Array, " size"]]) -> Self:
+        blocks = tuple(Block(block.cost, rule(block), block.start) for block in self.blocks)
+        return type(self)(self.factor, blocks, self.valid, self.diagonal)
+
+    def weights(self, squares: Vector) -> Vector:
+        """Each component's weight, from the squares of the whitened residual."""
+        weights = jnp.ones_like(squares)
+        for block in self.blocks:
+            if block.robust:
+                weight = block.cost.weight(*block.measure(squares)).astype(squares.dtype)
+                floored = jnp.maximum(weight, jnp.finfo(squares.dtype).tiny ** 0.5)
+                weights = jnp.where(block.mask(len(squares)), floored, weights)
+        return weights
+
+    def negative_log_density(self, whitened: Vector) -> Float[Array, ""]:
+        """At unit scale: the log of the factor's determinant is not included."""
+        terms = (block.negative_log_density(*block.measure(whitened**2)) for block in self.blocks)
+        return sum(terms, jnp.zeros((), whitened.dtype))
+
+    def log_scales(self) -> Vector:
+        """The terms of the factor's log determinant, leaving out directions without noise."""
+        scales = jnp.diag(self.factor)
+        return jnp.log(jnp.where(scales == 0, 1, scales))
+
+    def sample(self, key: PRNGKeyArray, normal: Vector) -> Vector:
+        """Turn a standard normal draw into a draw of the whitened vector."""
+        whitened = normal
+        for i, block in enumerate(self.blocks):
+            if block.robust:
+                dim = block.measure(normal)[1]
+                draw = block.cost.sample(jax.random.fold_in(key, i), block.own(normal), dim)
+                draw = jnp.zeros_like(normal).at[block.start : block.start + len(draw)].set(draw)
+                whitened = jnp.where(block.mask(len(normal)), draw, whitened)
+        return whitened

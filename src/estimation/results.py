@@ -1,0 +1,74 @@
+"""What the estimators return."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int
+
+from .manifolds import State, tangent_size
+from .observability import Observability
+from .status import Status
+
+
+class Moments(NamedTuple):
+    """A state, and its covariance in the tangent space there."""
+
+    mean: State
+    cov: Float[Array, "... n n"]
+
+
+class FilterResult(eqx.Module):
+    """The estimate at every row, from the rows up to it; or at one row, from a streaming step.
+
+    `innovations`, `whitened_innovations` and `weights` map each sensor to a vector per row, with
+    NaN where it was not measured. The whitened ones are independent with unit variance if the
+    model is right and Gaussian. A weight well below 1 marks an outlier.
+
+    `params` and `params_cov` are empty without static parameters. `effective_sample_size` comes
+    only from `Particle`, and `lagged` only from `FixedLag`; otherwise they are None.
+    """
+
+    mean: State
+    cov: Float[Array, "... n n"]
+    log_likelihood: Float[Array, ""]
+    status: Status
+    innovations: dict[str, Float[Array, "... m"]]
+    whitened_innovations: dict[str, Float[Array, "... m"]]
+    weights: dict[str, Float[Array, "... m"]]
+    params: dict[str, State]
+    params_cov: Float[Array, "... p p"]
+    effective_sample_size: Float[Array, "..."] | None = None
+    lagged: Moments | None = None
+
+
+class SmoothResult(eqx.Module):
+    """The most probable trajectory, or least-squares solution, with Laplace covariances.
+
+    `residuals` (measurement minus prediction) and `weights` map each sensor to a vector per row,
+    with NaN where it was not measured. `params` maps the static parameters' paths to their values;
+    `params_cov` is their joint covariance, in the order of the sorted paths.
+
+    `cost` is minus the log of the joint density, and `cost_history` its value at the start and
+    after each iteration, the last repeated to the end. It starts at infinity unless the initial
+    guess is a possible trajectory. `FixedLag` leaves the last four fields None.
+    """
+
+    mean: State
+    cov: Float[Array, "... n n"]
+    status: Status
+    residuals: dict[str, Float[Array, "time m"]]
+    weights: dict[str, Float[Array, "time m"]]
+    params: dict[str, State]
+    params_cov: Float[Array, "p p"]
+    cost: Float[Array, ""] | None = None
+    cost_history: Float[Array, " iterations"] | None = None
+    iterations: Int[Array, ""] | None = None
+    observability: Observability | None = None
+
+
+def split_joint(
+    state: tuple[State, dict[str, State]], cov: Float[Array, "k k"]
+) -> tuple[Moments, Moments]:
+    """The marginals of the state proper and of the static parameters."""
+    size = tangent_size(state[0])
+    return Moments(state[0], cov[:size, :size]), Moments(state[1], cov[size:, size:])

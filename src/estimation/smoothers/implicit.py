@@ -1,0 +1,81 @@
+"""Derivatives of the MAP trajectory, by the implicit function theorem on the true objective.
+
+Near the optimum, the trajectory is written in the coordinates in which the Gauss-Newton Hessian is
+the identity. The exact Hessian is then close to it, so conjugate gradients solve with it in a few
+passes, whatever the scales of the model and however many iterations the optimum took.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..factors import epsilon
+from ..trees import stop_gradient
+from .gauss_newton import Search
+from .problem import Costs, Problem, Trajectory
+from .sweeps import Policy, backward, forward
+
+Vector = Float[Array, " unknowns"]
+_MAX_ITERATIONS = 1000
+
+
+def displaced(
+    problem: Problem, at: Trajectory, policy: Policy, draws: tuple[Array, Array]
+) -> tuple[Trajectory, Costs]:
+    """The trajectory at some standard normal coordinates of the Laplace posterior."""
+    steps = policy.root.displace(draws[0]), policy.rows.displace(draws[1])
+    return forward(problem, at, policy.rows.feedback, *steps)
+
+
+def _conjugate_gradients(multiply: Callable[[Vector], Vector], right: Vector) -> Vector:
+    """NaN unless it converges, since a wrong gradient would pass unnoticed."""
+    size = jnp.maximum(jnp.abs(right).max(), jnp.finfo(right.dtype).tiny)
+    right = right / size
+    target = epsilon(right) ** 1.25 * (right @ right)
+
+    def iterate(state: tuple[Vector, Vector, Vector, Array, Array]) -> tuple:
+        solution, residual, direction, norm, count = state
+        product = multiply(direction)
+        length = norm / (direction @ product)
+        residual -= length * product
+        new_norm = residual @ residual
+        direction, solution = residual + new_norm / norm * direction, solution + length * direction
+        return solution, residual, direction, new_norm, count + 1
+
+    first = (jnp.zeros_like(right), right, right, right @ right, 0)
+    last = lax.while_loop(lambda s: (s[3] > target) & (s[4] < _MAX_ITERATIONS), iterate, first)
+    return jnp.where(last[3] <= target, last[0] * size, jnp.nan)
+
+
+def _follow(problem: Problem, found: Search) -> tuple[Trajectory, Costs]:
+    one = jnp.ones((), problem.system.dtype)
+    policy = backward(stop_gradient(problem), found.at, found.penalty, one, 0 * one)
+    origin, unravel = ravel_pytree((jnp.zeros_like(found.at.root), jnp.zeros_like(found.at.noise)))
+
+    def objective(point: Vector) -> Float[Array, ""]:
+        _, costs = displaced(problem, found.at, policy, unravel(point))
+        return costs.total() + found.penalty.terms(costs.violations).sum()
+
+    def solve(hessian: Callable[[Vector], Vector], right: Vector) -> Vector:
+        return lax.custom_linear_solve(hessian, right, _conjugate_gradients, symmetric=True)
+
+    optimum = lax.custom_root(jax.grad(objective), origin, lambda _, known: known, solve)
+    return displaced(problem, found.at, policy, unravel(optimum))
+
+
+@eqx.filter_custom_jvp
+def differentiable(problem: Problem, found: Search) -> tuple[Trajectory, Costs]:
+    """The optimum that was found, as a function of the problem. Without derivatives it is free."""
+    return found.at, found.costs
+
+
+@differentiable.def_jvp
+def _differentiable_jvp(primals: tuple[Problem, Search], tangents: tuple[Any, Any]) -> Any:
+    problem, found = primals
+    return eqx.filter_jvp(lambda p: _follow(p, stop_gradient(found)), (problem,), tangents[:1])

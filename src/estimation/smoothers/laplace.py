@@ -1,0 +1,82 @@
+"""Solve a problem, and describe the posterior around its optimum."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from .. import native
+from ..factors import epsilon
+from ..manifolds import tangent_names
+from ..observability import Observability
+from ..status import Cause, Status, flag
+from ..system import FIRST_SENSOR_SLOT, coordinate_names
+from ..trees import all_finite, stop_gradient
+from .gauss_newton import GaussNewton, Search, minimise
+from .implicit import differentiable
+from .problem import Costs, Penalty, Problem, Trajectory
+from .starts import whiten
+from .sweeps import Policy, backward, covariances
+
+
+class Posterior(NamedTuple):
+    at: Trajectory
+    cost: Float[Array, ""]
+    cov: Float[Array, "time k k"]
+    policy: Policy
+    penalty: Penalty
+    search: Search
+    status: Status
+
+
+def solve(
+    problem: Problem, start: Trajectory, costs: Costs, status: Status, solver: GaussNewton
+) -> Posterior:
+    """`status` is that of the start, whose failures are the most specific."""
+    search = minimise(*stop_gradient((problem, start, costs, solver)))
+    at, costs = differentiable(problem, search)
+    # For covariances the constraints can be far stiffer than the iterations could bear.
+    one = jnp.ones((), problem.system.dtype)
+    stiff = Penalty(search.penalty.scale * epsilon(one) ** 0.25, search.penalty.multipliers)
+    policy = backward(problem, at, stiff, one, 0 * one)
+    cov = covariances(problem, at, policy)
+
+    if sizes := list(problem.sensor_sizes().values()):
+        force = jnp.abs(search.penalty.whiten(search.costs.violations))
+        row, component = jnp.unravel_index(jnp.argmax(force), force.shape)
+        slot = jnp.asarray(np.repeat(FIRST_SENSOR_SLOT + np.arange(len(sizes)), sizes))[component]
+        status = flag(status, search.code == Cause.INFEASIBLE, Cause.INFEASIBLE, slot, row)
+    status = flag(status, search.code != Cause.OK, search.code)
+    status = flag(status, ~all_finite(policy.decrease), Cause.NOT_FINITE)
+    if any(problem.flat):
+        status = _check_determined(problem, policy, status)
+    return Posterior(at, costs.total(), cov, policy, search.penalty, search, status)
+
+
+def _check_determined(problem: Problem, policy: Policy, status: Status) -> Status:
+    """A parameter without a prior is undetermined if only the damping bounds its variance."""
+    variances = policy.root.spread**2 @ policy.root.variances
+    retained = jnp.where(jnp.array(problem.flat), variances / policy.root_prior_variances, 0)
+    names = tuple(map(repr, tangent_names(problem.origin[1])))
+    slot = len(status.slots) + jnp.argmax(retained)
+    status = dataclasses.replace(status, slots=status.slots + names)
+    return flag(status, retained.max() > 0.01, Cause.UNDETERMINED, slot)
+
+
+def observability(problem: Problem, posterior: Posterior) -> Observability:
+    first, params = posterior.cov[0], jax.tree.map(lambda x: x[0], posterior.at.after[1])
+
+    def in_prior_units() -> Array:
+        scales = jnp.sqrt(posterior.policy.root_prior_variances)
+        factor = problem.origin_noise.factor * scales[None]
+        factor = block_diag(problem.system.prior(params)[1].factor, factor)
+        each_column = jax.vmap(whiten, (None, 1))
+        return each_column(factor, each_column(factor, first))
+
+    return Observability(
+        stop_gradient(native.call(in_prior_units)), coordinate_names(problem.origin)
+    )

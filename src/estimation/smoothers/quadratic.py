@@ -1,0 +1,131 @@
+"""The Gauss-Newton model of one row: weighted residuals that are linear in a step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..data import Row
+from ..factors import epsilon
+from ..manifolds import join, linearise, magnitude, minus
+from ..noise import Noise
+from ..readings import Reading
+from ..system import Joint, System
+from .problem import Penalty
+
+# The least share of its reweighted curvature that a robust cost keeps along its residual.
+_LEAST_CURVATURE = 0.05
+
+
+class Terms(NamedTuple):
+    """Half the weighted sum of the squares of `slopes @ step + values`."""
+
+    slopes: Float[Array, "r k"]
+    values: Float[Array, " r"]
+    weights: Float[Array, " r"]
+
+
+def stack(*terms: Terms) -> Terms:
+    return Terms(*map(jnp.concatenate, zip(*terms, strict=True)))
+
+
+def robust_terms(noise: Noise, slopes: Array, whitened: Array, exactness: Array) -> Terms:
+    """The terms of a cost, with its exact gradient.
+
+    At `exactness` 0 this is reweighted least squares, which never overshoots the cost. At 1 it
+    has the cost's own curvature wherever that is positive (Triggs et al. 2000), and so converges
+    far faster near the optimum.
+    """
+    weights, values = noise.weights(whitened**2), whitened
+    for block in noise.blocks:
+        if block.robust:
+            distance2, dim = block.measure(whitened**2)
+            weight, change = jax.jvp(
+                lambda q, cost=block.cost, dim=dim: cost.weight(q, dim).astype(q.dtype),
+                (distance2,),
+                (jnp.ones_like(distance2),),
+            )
+            bend = jnp.where((dim > 0) & (weight > 0), -2 * exactness * change / weight, 0)
+            bend /= jnp.maximum(1, bend * distance2 / (1 - _LEAST_CURVATURE))
+            shrink, mask = jnp.sqrt(1 - bend * distance2), block.mask(len(whitened))
+            own = jnp.where(mask, whitened, 0)
+            slopes -= jnp.outer(own * (bend / (1 + shrink)), own @ slopes)
+            values = jnp.where(mask, whitened * (1 / shrink), values)
+    return Terms(slopes, values, weights)
+
+
+def log_scale_terms(slopes: Array) -> Terms:
+    """A scale that depends on the state adds its log. These terms have that log's gradient, and
+    the curvature that completes the Fisher information. For a fixed scale they fold away."""
+    ones = jnp.ones(len(slopes), slopes.dtype)
+    return Terms(slopes, ones, ones)
+
+
+class Measured(NamedTuple):
+    """`rounding` is the error of each whitened component, and `sizes` that of the numbers behind
+    each hard one, in its own units; it is negative for the others."""
+
+    terms: Terms
+    readings: dict[str, Reading]
+    weights: dict[str, Float[Array, " m"]]
+    whitened: Float[Array, " m"]
+    rounding: Float[Array, " m"]
+    sizes: Float[Array, " m"]
+
+
+def measure(system: System, state: Joint, row: Row, penalty: Penalty, exactness: Array) -> Measured:
+    def whiten(state: Joint) -> tuple[dict[str, Array], dict[str, Reading]]:
+        readings = system.observe(state, row)
+        return {n: jnp.stack([r.whitened(), r.log_std]) for n, r in readings.items()}, readings
+
+    values, jacobian, readings = linearise(whiten, state)
+    empty = jnp.zeros(0, system.dtype)
+    terms = [Terms(jacobian[:0].astype(system.dtype), empty, empty)]
+    weights, parts, start = {}, [(empty, empty, empty)], 0
+    for name, reading in readings.items():
+        whitened, own = values[name][0], slice(start, start + len(reading.residual))
+        slopes, log_slopes = jnp.split(jacobian[2 * own.start : 2 * own.stop], 2)
+        start = own.stop
+        size = jnp.abs(slopes) @ magnitude(state) + jnp.abs(whitened)
+        if name in row.y:
+            size += jnp.where(reading.present, magnitude(row.y[name]) * reading.inverse_std, 0)
+        hard = Penalty(penalty.scale[own], penalty.multipliers[own])
+        stiffness = jnp.where(reading.hard, 1 / hard.scale, 1)
+        whitened = jnp.where(reading.hard, hard.whiten(whitened), whitened)
+        cost = robust_terms(reading.noise, slopes * stiffness[:, None], whitened, exactness)
+        terms += [cost, log_scale_terms(log_slopes)]
+        weights[name], root = cost.weights, jnp.sqrt(cost.weights)
+        rounding = epsilon(size) * size * stiffness * root
+        parts.append((whitened * root, rounding, jnp.where(reading.hard, size, -1)))
+    return Measured(
+        stack(*terms), readings, weights, *map(join, map(list, zip(*parts, strict=True)))
+    )
+
+
+class Step(NamedTuple):
+    """The next state's step is `slopes @ (noise step, state step) + gap`; `terms` is its cost."""
+
+    slopes: Float[Array, "k n+k"]
+    gap: Float[Array, " k"]
+    terms: Terms
+
+
+def step(
+    system: System,
+    before: Joint,
+    whitened: Float[Array, " n"],
+    after: Joint,
+    row: Row,
+    feasible: Bool[Array, ""],
+    exactness: Array,
+) -> Step:
+    def advance(point: tuple[Array, Joint]) -> tuple[tuple[Joint, Array], Noise]:
+        state, noise = system.advance(point[1], point[0], row)
+        return (state, noise.log_scales()), noise
+
+    (reached, _), jacobian, noise = linearise(advance, (whitened, before))
+    size = len(jacobian) - len(whitened)
+    own = jnp.eye(len(whitened), jacobian.shape[1], dtype=system.dtype)
+    terms = stack(robust_terms(noise, own, whitened, exactness), log_scale_terms(jacobian[size:]))
+    return Step(jacobian[:size], jnp.where(feasible, 0, minus(reached, after)), terms)

@@ -1,0 +1,177 @@
+"""The smoother's public functions."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from ..data import Data, Row, rows_of
+from ..filters.run import proper_priors
+from ..manifolds import State, tangent_size
+from ..model import Model
+from ..observability import Observability, UndeterminedWarning
+from ..results import SmoothResult
+from ..status import Cause, EstimationError, Status, checked, success
+from ..system import Static, System, as_priors, check_priors, keep_first
+from ..trees import cast, compiled, is_traced, stop_gradient, take
+from .fixed_lag import FixedLag, Window
+from .gauss_newton import GaussNewton
+from .implicit import displaced
+from .laplace import Posterior, observability, solve
+from .problem import Problem
+from .starts import from_filter, from_guess
+
+
+def _solve(
+    model: Model, rows: Row, solver: GaussNewton, priors: dict[str, Any], initial: State
+) -> tuple[Problem, Posterior]:
+    system, rows = System.on(model, priors, rows)
+    problem = Problem.of(system, rows)
+    fixed, initial = stop_gradient((problem, initial))
+    start = from_filter(fixed) if initial is None else from_guess(fixed, initial)
+    return problem, solve(problem, *start, solver)
+
+
+@compiled
+def map_trajectory(
+    model: Model, rows: Row, solver: GaussNewton, priors: dict[str, Any], initial: State
+) -> SmoothResult:
+    problem, posterior = _solve(model, rows, solver, priors, initial)
+    (states, params), size = posterior.at.after, tangent_size(problem.origin[0])
+    return SmoothResult(
+        mean=states,
+        cov=posterior.cov[:, :size, :size],
+        status=posterior.status,
+        residuals=posterior.policy.residuals,
+        weights=posterior.policy.weights,
+        params=take(params, 0),
+        params_cov=posterior.cov[0, size:, size:],
+        cost=posterior.cost,
+        cost_history=posterior.search.history,
+        iterations=posterior.search.iterations,
+        observability=observability(problem, posterior),
+    )
+
+
+@compiled
+def _lagged_trajectory(
+    model: Model, rows: Row, method: FixedLag, priors: dict[str, Any]
+) -> SmoothResult:
+    system, rows = System.on(model, priors, rows)
+    method, length = cast(method, system.dtype), len(rows.dt)
+    # Idle rows at the end push the last real ones through the window.
+    index = jnp.arange(length + method.lag)
+    padded, real = take(rows, jnp.minimum(index, length - 1)), index < length
+    padded = padded._replace(first=padded.first & real, active=padded.active & real)
+
+    def visit(carry: tuple[Window, Status], inputs: tuple[Row, Array]) -> tuple[tuple, tuple]:
+        window, result, posterior = method._slide(system, carry[0], inputs[0])
+        status = dataclasses.replace(keep_first(carry[1], result.status, inputs[1]), slots=())
+        oldest = take((posterior.policy.residuals, posterior.policy.weights), 0)
+        return (window, status), (result, oldest)
+
+    first = (method._init(system, take(rows.u, 0)), check_priors(success(), system.origin()[1]))
+    (_, status), (results, per_sensor) = lax.scan(visit, first, (padded, index))
+    (mean, cov), per_sensor = take((results.lagged, per_sensor), slice(method.lag, None))
+    status = dataclasses.replace(status, slots=results.status.slots)
+    return SmoothResult(
+        mean, cov, status, *per_sensor, *take((results.params, results.params_cov), -1)
+    )
+
+
+def reported(result: SmoothResult, num_params: int, throw: bool) -> SmoothResult:
+    """Raise on a failure, and warn of static parameters that the data leave at their prior."""
+    if is_traced(result) or result.observability is None or not num_params:
+        return checked(result, result.status, throw)
+    whole, last = result.observability, slice(-num_params, None)
+    params = Observability(whole.retained[last, last], whole.names[last])
+    if result.status.code == Cause.UNDETERMINED and throw:
+        raise EstimationError(f"{result.status}. {params.report(0.01)}", result)
+    if result.status and params.undetermined(0.99):
+        warnings.warn(params.report(0.99), UndeterminedWarning, stacklevel=3)
+    return checked(result, result.status, throw)
+
+
+def smooth(
+    model: Model,
+    data: Data,
+    method: GaussNewton | FixedLag | None = None,
+    *,
+    static: Static = None,
+    initial: State = None,
+    throw: bool = True,
+) -> SmoothResult:
+    """The most probable trajectory given all the data, with marginal covariances.
+
+    Time and memory are linear in the length. Derivatives are those of the exact optimum.
+
+    Args:
+        method: `GaussNewton`, the default, or `FixedLag`.
+        static: fields of the model to estimate too: {dotted path: prior cost, or None for no
+            prior}, or a list of paths without priors. A prior is centred on the field's value.
+            To share them over several recordings, pass `Data.join(recordings)`.
+        initial: a trajectory to start from, with one row per stamp. By default, the filter's.
+        throw: whether a failure raises. If not, it is only reported in `.status`.
+    """
+    if isinstance(method, FixedLag):
+        if initial is not None:
+            raise ValueError(
+                "FixedLag starts each window from the last, and takes no initial guess"
+            )
+        result = _lagged_trajectory(model, rows_of(data), method, proper_priors(static))
+    else:
+        result = map_trajectory(model, rows_of(data), as_solver(method), as_priors(static), initial)
+    return reported(result, len(result.params_cov), throw)
+
+
+def as_solver(method: Any) -> GaussNewton:
+    if not isinstance(method, GaussNewton | None):
+        raise TypeError(f"method must be a solver such as est.GaussNewton(), not {method!r}")
+    return method or GaussNewton()
+
+
+class Samples(NamedTuple):
+    """Draws along the first axis: whole trajectories, and the static parameters of each."""
+
+    states: State
+    params: dict[str, State]
+    status: Status
+
+
+@compiled
+def _sample(key: PRNGKeyArray, count: int, *arguments: Any) -> Samples:
+    problem, posterior = _solve(*arguments)
+    at, dtype = posterior.at, problem.system.dtype
+
+    def draw(key: PRNGKeyArray) -> tuple[State, dict[str, State]]:
+        keys, shapes = jax.random.split(key), (at.root.shape, at.noise.shape)
+        root, noise = (jax.random.normal(k, s, dtype) for k, s in zip(keys, shapes, strict=True))
+        states, params = displaced(problem, at, posterior.policy, (root, noise))[0].after
+        return states, take(params, 0)
+
+    return Samples(*jax.vmap(draw)(jax.random.split(key, count)), posterior.status)
+
+
+def sample_posterior(
+    model: Model,
+    data: Data,
+    key: PRNGKeyArray,
+    num_samples: int,
+    *,
+    method: GaussNewton | None = None,
+    static: Static = None,
+    initial: State = None,
+    throw: bool = True,
+) -> Samples:
+    """Draw whole trajectories from the Laplace approximation around `smooth`'s result.
+
+    The draws are exact for a linear Gaussian model. They come from running the model, so they
+    obey its noise-free steps exactly. The other arguments are those of `smooth`.
+    """
+    arguments = (model, rows_of(data), as_solver(method), as_priors(static), initial)
+    samples = _sample(key, num_samples, *arguments)
+    return checked(samples, samples.status, throw)

@@ -1,0 +1,83 @@
+"""Where the smoother's iterations begin."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .. import native
+from ..factors import epsilon, solve_unit
+from ..filters.extended import Extended
+from ..filters.run import sweep
+from ..manifolds import State, magnitude, minus, plus, tangent_size
+from ..readings import as_state
+from ..status import Cause, Status, success
+from ..system import check_priors, check_row, keep_first, slot_names
+from ..trees import select, take
+from .problem import Costs, Problem, Trajectory, root_cost, row_cost, shifted
+
+
+def unknown_costs(problem: Problem) -> Costs:
+    """Placeholders of the right shapes, for a start that is not a possible trajectory."""
+    shape = (len(problem.rows.dt), sum(problem.sensor_sizes().values()))
+    return Costs(*(jnp.zeros(shape[:rank], problem.system.dtype) for rank in range(3)))
+
+
+def from_filter(problem: Problem) -> tuple[Trajectory, Costs, Status]:
+    """The extended filter's estimates. The first iteration joins them up."""
+    filtered, dtype = sweep(problem.system, Extended(), problem.rows), problem.system.dtype
+    length = len(problem.rows.dt)
+    # Every row takes the last, best value of the static parameters.
+    params = take(filtered.params, -1)
+    after = (filtered.mean, jax.tree.map(lambda x: jnp.broadcast_to(x, (length, *x.shape)), params))
+    root = whiten(problem.origin_noise.factor, minus(params, problem.origin[1]).astype(dtype))
+    noise = jnp.zeros((length, tangent_size(problem.origin[0])), dtype)
+    before = shifted((problem.origin[0], params), after)
+    # Whether the constraints can be met is for the smoother to say.
+    status = filtered.status
+    status = select(status.code == Cause.INFEASIBLE, success(status.slots), status)
+    return Trajectory(root, noise, before, after, jnp.array(False)), unknown_costs(problem), status
+
+
+def whiten(factor: Array, step: Array) -> Array:
+    """The noise that gives a step, as far as the factor's non-zero diagonal reaches."""
+    if not len(step):
+        return step
+    scales = jnp.diag(factor)
+    inverse = jnp.where(scales == 0, 0, 1 / scales)
+    return solve_unit(factor * inverse[None], step) * inverse
+
+
+def from_guess(problem: Problem, guess: State) -> tuple[Trajectory, Costs, Status]:
+    """A trajectory of the user's. If the model's noise can produce it, its cost is the first."""
+    system, length = problem.system, len(problem.rows.dt)
+    guess, stretch = (
+        as_state(guess, system.dtype),
+        lambda x: jnp.broadcast_to(x, (length, *x.shape)),
+    )
+    wanted = jax.tree.map(stretch, problem.origin)
+    given, needed = (str(jax.tree.map(jnp.shape, tree)) for tree in (guess, wanted[0]))
+    if given != needed:
+        raise ValueError(f"the initial guess has shape {given}, but the trajectory has {needed}")
+    after = (guess, wanted[1])
+    before = shifted(problem.origin, after)
+
+    def visit(carry: tuple[Array, Status], inputs: Any) -> tuple[tuple, tuple]:
+        row, index, before, after = inputs
+        (mean, _), noise = system.move(before, row)
+        whitened = whiten(noise.factor, minus(after[0], mean))
+        gap = minus(plus(mean, noise.factor @ whitened), after[0])
+        reached = jnp.abs(gap) <= 100 * epsilon(gap) * (magnitude(mean) + magnitude(after[0]))
+        readings = system.observe(after, row)
+        cost, violations = row_cost(noise, whitened, readings)
+        finite = (whitened, [r.whitened() for r in readings.values()])
+        status = keep_first(carry[1], check_row(row, noise, readings, finite), index)
+        return (carry[0] & (reached.all() | ~row.active), status), (whitened, cost, violations)
+
+    status = check_priors(success(slot_names(problem.sensor_sizes())), problem.origin_noise)
+    inputs = (problem.rows, jnp.arange(length), before, after)
+    (feasible, status), (noise, *costs) = native.scan(visit, (jnp.array(True), status), inputs)
+    root = jnp.zeros(len(problem.flat), system.dtype)
+    start = Trajectory(root, jnp.where(feasible, noise, 0), before, after, feasible)
+    return start, Costs(root_cost(problem, root), *costs), status

@@ -1,0 +1,211 @@
+"""A user's model as the estimators see it: checked, in one dtype, with its static parameters.
+
+The joint state is `(x, params)`. Every row is one move and one observation: at a recording's
+first row the move is a draw from the prior, and on padding it does nothing.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .costs import Cost, Gaussian
+from .data import Row
+from .manifolds import State, per_coordinate, plus, tangent_names, tangent_size
+from .model import Constraint, Model
+from .noise import Noise
+from .readings import Reading, absent, as_state, read, unpack
+from .status import Cause, Status, flag, success
+from .trees import all_finite, cast, get_field, is_floating, select, set_fields, suggestion
+
+Joint = tuple[State, dict[str, State]]
+Static = Mapping[str, PyTree[Cost] | None] | Iterable[str] | None
+
+
+def as_priors(static: Static) -> dict[str, Any]:
+    if isinstance(static, Mapping):
+        return dict(static)
+    return dict.fromkeys([static] if isinstance(static, str) else static or ())
+
+
+def working_dtype(*candidates: PyTree) -> np.dtype:
+    """The widest floating dtype in the first candidate that has any."""
+    for tree in candidates:
+        if floats := [leaf for leaf in jax.tree.leaves(tree) if is_floating(leaf)]:
+            widest = max(jnp.result_type(leaf).itemsize for leaf in floats)
+            return np.dtype(np.float64 if widest > 4 else np.float32)
+    return jnp.result_type(float)
+
+
+def _pair(result: Any, method: str) -> tuple[State, Any]:
+    if not (isinstance(result, tuple) and len(result) == 2):
+        raise TypeError(f"the model's {method} must return (state, cost), not {result!r}")
+    return result
+
+
+class System(eqx.Module):
+    model: Model
+    priors: dict[str, Any]
+    dtype: np.dtype = eqx.field(static=True)
+
+    def __init__(self, model: Model, priors: Mapping[str, Any], dtype: np.dtype) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be an instance of est.Model, not {model!r}")
+        self.model, self.priors, self.dtype = cast(model, dtype), dict(priors), dtype
+
+    @classmethod
+    def on(cls, model: Model, priors: Mapping[str, Any], rows: Row) -> tuple["System", Row]:
+        """The system and the rows, both in the dtype of the measurements."""
+        dtype = working_dtype(rows.y, rows.u)
+        return cls(model, priors, dtype), cast(rows, dtype)
+
+    def origin(self) -> tuple[Joint, Noise]:
+        """The joint state before the first row, and the noise of its parameters.
+
+        A parameter without a prior has unit scale, and no active block.
+        """
+        params = {path: get_field(self.model, path) for path in sorted(self.priors)}
+        for path, value in params.items():
+            if not (leaves := jax.tree.leaves(value)) or not all(map(is_floating, leaves)):
+                raise ValueError(f"the static parameter {path!r} must hold floats, not {value!r}")
+        costs = {p: Gaussian(1.0) if cost is None else cost for p, cost in self.priors.items()}
+        noise = Noise.of(costs, params, self.dtype, "the static parameters")
+        flat = self.flat()
+        noise = noise.activate(lambda b: b.active & ~flat[b.start : b.start + len(b.active)])
+        return (self.prior({})[0], params), noise
+
+    def flat(self) -> np.ndarray:
+        """Which coordinates of the parameters have no prior."""
+        paths = sorted(self.priors)
+        sizes = [tangent_size(get_field(self.model, path)) for path in paths]
+        return np.repeat(np.array([self.priors[p] is None for p in paths], bool), sizes)
+
+    @eqx.filter_jit
+    def prior(self, params: dict[str, State]) -> tuple[State, Noise]:
+        mean, cost = _pair(set_fields(self.model, params).initial(), "initial")
+        mean = as_state(mean, self.dtype)
+        return mean, Noise.of(cost, mean, self.dtype, "the prior")
+
+    @eqx.filter_jit
+    def transition(self, state: Joint, u: PyTree, dt: Array) -> tuple[State, Noise]:
+        x, params = state
+        mean, cost = _pair(set_fields(self.model, params).transition(x, u, dt), "transition")
+        mean = as_state(mean, self.dtype)
+        old, new = (jax.tree.map(jnp.shape, tree) for tree in (x, mean))
+        if jax.tree.structure(mean) != jax.tree.structure(x) or str(old) != str(new):
+            raise ValueError(f"transition turns a state of shape {old} into one of shape {new}")
+        return mean, Noise.of(cost, mean, self.dtype, "the transition")
+
+    def move(self, state: Joint, row: Row) -> tuple[Joint, Noise]:
+        """The centre of the next joint state, and the noise of its `x`."""
+        x, params = state
+        start, prior = self.prior(params)
+        shapes = jax.eval_shape(lambda: self.transition(state, row.u, row.dt)[1])
+        idle = jax.tree.map(lambda s: jnp.ones(s.shape, s.dtype), shapes)
+        idle = Noise(prior.factor * row.first, idle.blocks, prior.valid, idle.diagonal)
+        moving = row.active & ~row.first
+        # A branch, not a select: a first row's input may be NaN, and must stay out of gradients.
+        mean, noise = lax.cond(
+            moving,
+            lambda: self.transition(state, row.u, row.dt),
+            lambda: (select(row.first, start, x), idle),
+        )
+        blocks = prior.activate(lambda block: block.active & row.first).blocks
+        blocks += noise.activate(lambda block: block.active & moving).blocks
+        return (mean, params), Noise(noise.factor, blocks, noise.valid, False)
+
+    def advance(self, state: Joint, whitened: Float[Array, " n"], row: Row) -> tuple[Joint, Noise]:
+        """The next joint state for one value of the noise."""
+        (mean, params), noise = self.move(state, row)
+        return (plus(mean, noise.factor @ whitened), params), noise
+
+    def entries(self, state: Joint, u: PyTree) -> dict[str, Any]:
+        entries = set_fields(self.model, state[1]).observe(state[0], u)
+        if not isinstance(entries, Mapping):
+            raise TypeError(
+                f'observe must return a dict such as {{"gps": (prediction, cost)}}, not {entries!r}'
+            )
+        return dict(sorted(entries.items()))
+
+    def blank_measurements(self, u: PyTree) -> dict[str, State]:
+        """A row of NaN for each of the model's sensors."""
+
+        def predictions() -> dict[str, State]:
+            entries = self.entries(self.origin()[0], cast(u, self.dtype)).items()
+            sensors = {name: e for name, e in entries if not isinstance(e, Constraint)}
+            return {name: unpack(name, entry, self.dtype)[0] for name, entry in sensors.items()}
+
+        return jax.tree.map(
+            lambda s: np.full(s.shape, np.nan, s.dtype), jax.eval_shape(predictions)
+        )
+
+    @eqx.filter_jit
+    def _read_all(self, state: Joint, row: Row) -> dict[str, Reading]:
+        entries = self.entries(state, row.u)
+        check_sensors(row.y, [n for n, e in entries.items() if not isinstance(e, Constraint)])
+        return {
+            name: read(name, entry, row.y.get(name), row.active, self.dtype)
+            for name, entry in entries.items()
+            if name in row.y or isinstance(entry, Constraint)
+        }
+
+    def observe(self, state: Joint, row: Row) -> dict[str, Reading]:
+        readings = self._read_all(state, row)
+        if not any(map(is_floating, jax.tree.leaves(row.u))):
+            return readings
+
+        # A sensor's own inputs may be NaN where it is, so its derivatives must be skipped there.
+        def guarded(name: str) -> Reading:
+            missing = per_coordinate(jnp.isnan, jnp.any, row.y[name]).all()
+            return lax.cond(
+                missing, lambda: absent(readings[name]), lambda: self._read_all(state, row)[name]
+            )
+
+        return {name: guarded(name) if name in row.y else readings[name] for name in readings}
+
+
+def check_sensors(given: Iterable[str], known: Iterable[str]) -> None:
+    known = list(known)
+    for name in given:
+        if name not in known:
+            raise ValueError(f"the model has no sensor {name!r}; {suggestion(name, known)}")
+
+
+def coordinate_names(state: Joint) -> tuple[str, ...]:
+    return tangent_names(state[0]) + tangent_names(state[1])
+
+
+# `Status.slot` indexes these, then the sensors in the order of their names.
+SLOTS = ("the estimate", "the prior", "the transition", "the static parameters")
+FIRST_SENSOR_SLOT = len(SLOTS)
+
+
+def slot_names(sensors: Iterable[str]) -> tuple[str, ...]:
+    return SLOTS + tuple(f"sensor {name!r}" for name in sensors)
+
+
+def check_row(row: Row, noise: Noise, readings: Mapping[str, Reading], estimate: PyTree) -> Status:
+    """The failure of one row, if any, with the most specific cause first."""
+    status = success(slot_names(readings))
+    finite = all_finite(estimate)
+    status = flag(status, row.active & ~((row.dt >= 0) & (row.dt < jnp.inf)), Cause.TIME_BACKWARD)
+    status = flag(status, ~finite & ~all_finite(row.u), Cause.INPUT_NOT_FINITE)
+    status = flag(status, ~noise.valid, Cause.INVALID_COST, jnp.where(row.first, 1, 2))
+    for slot, reading in enumerate(readings.values(), FIRST_SENSOR_SLOT):
+        status = flag(status, ~reading.noise.valid, Cause.INVALID_COST, slot)
+    return flag(status, ~finite, Cause.NOT_FINITE)
+
+
+def check_priors(status: Status, noise: Noise) -> Status:
+    return flag(status, ~noise.valid, Cause.INVALID_COST, SLOTS.index("the static parameters"))
+
+
+def keep_first(earlier: Status, status: Status, row: Any) -> Status:
+    """The earlier failure if there is one, or else that of this row, with this row's slot names."""
+    earlier = Status(earlier.code, earlier.row, earlier.slot, status.slots)
+    return flag(earlier, ~status.ok, status.code, status.slot, row)
