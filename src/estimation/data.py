@@ -158,9 +158,16 @@ class Data(eqx.Module):
         """Put recordings end to end. Each starts from the prior; static parameters are shared."""
         return _combine("concatenate", recordings)
 
-    def pad(self, length: int) -> "Data":
-        """Extend to `length` rows. Padding changes no result, and holds the last estimate."""
+    def pad(self, length: int | None = None) -> "Data":
+        """Extend to `length` rows. Padding changes no result, and holds the last estimate.
+
+        The default is the next of two lengths per doubling, so that recordings of similar
+        lengths share their compiled code.
+        """
         count = len(self.dt)
+        if length is None:
+            granule = max(256, 1 << max(count.bit_length() - 2, 0))
+            length = -(-count // granule) * granule
         if length < count:
             raise ValueError(f"cannot pad {count} rows to {length}")
         rows = np.arange(length)
