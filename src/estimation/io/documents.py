@@ -81,7 +81,9 @@ def parse_file(path: Path, limit: int) -> dict[str, Any]:
     for _ in range(limits.NESTING):
         children = [v for node in level for v in (node.values() if type(node) is dict else node)]
         if encoding == LEGACY:
-            _refuse_guessed_text(path, [*children, *(k for n in level if type(n) is dict for k in n)])
+            _refuse_guessed_text(
+                path, [*children, *(k for n in level if type(n) is dict for k in n)]
+            )
         level = [child for child in children if isinstance(child, dict | list)]
     if level:
         raise too_deep

@@ -1,0 +1,82 @@
+"""Cells of text as numbers, in the spellings of different programs and locales."""
+
+import csv
+import math
+import re
+from collections.abc import Iterable
+
+MISSING = frozenset(
+    ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "-nan(ind)", "<na>"]
+)
+_TIDY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "’": "'"})
+_NUMBER = re.compile(
+    r"[-+]?(\d[\d.,']*( \d{3}[\d.,]*)*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I
+)
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
+}
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    """Split a line into trimmed cells. A `separator` of None means any run of spaces."""
+    if '"' in line:
+        try:
+            reader = csv.reader(
+                [line.strip(" \r\n")], delimiter=separator or " ", skipinitialspace=True
+            )
+            return [cell.strip() for cell in next(reader)]
+        except csv.Error:
+            pass
+    return [cell.strip() for cell in line.split(separator)]
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def _tidy(cell: str) -> str:
+    return cell.translate(_TIDY).lstrip("'=").strip('"')
+
+
+def is_number(cell: str) -> bool:
+    if len(cell) > 400 or not _NUMBER.fullmatch(_tidy(cell)):
+        return False
+    return any(to_number(cell, mark) is not None for mark in ".,")
+
+
+def is_text(cell: str) -> bool:
+    return not is_missing(cell) and not is_number(cell)
+
+
+def to_number(cell: str, decimal: str) -> float | None:
+    """The value of a cell: NaN if it is marked as missing, None if it is unreadable."""
+    if is_missing(cell):
+        return math.nan
+    cell = _tidy(cell)
+    if _GROUPED[decimal].fullmatch(cell):
+        cell = re.sub(r"[^-+\d" + decimal + "]", "", cell)
+    try:
+        return None if "_" in cell else float(cell.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def decimal_mark(cells: Iterable[str], source: str) -> str:
+    """Decide the decimal mark from numeric cells, or raise if 1,234 could be read both ways."""
+    votes = {".": 0, ",": 0}
+    doubtful = ""
+    for cell in map(_tidy, cells):
+        for mark, other in (".,", ",."):
+            if mark in cell and not _GROUPED[other].fullmatch(cell):
+                votes[mark] += 1
+            elif cell.count(mark) > 1:
+                votes[other] += 1
+            elif mark == "," and mark in cell:
+                doubtful = cell
+    if doubtful and not any(votes.values()):
+        raise ValueError(
+            f"{source}: the comma in {doubtful!r} could mark decimals or thousands; "
+            "pass --decimal , or --decimal ."
+        )
+    return "," if votes[","] > votes["."] else "."

@@ -1,0 +1,206 @@
+"""Groups columns into the vectors of each sensor."""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from . import names, vendors
+from .table import Table, listing, numbers
+from .units import split_unit
+
+Columns = Mapping[str, str | int | Sequence[str | int]]
+ROLES = {"t": 1, "gyr": 3, "acc": 3, "mag": 3, "quat": 4}
+_REFERENCE = frozenset(
+    ["ref", "reference", "opt", "optical", "gt", "truth", "true", "mocap", "vicon"]
+)
+_SENSOR_COLUMN = re.compile(r"(sensor|device|imu|node)(id|name|type|index|number|tag)?|id|type")
+
+
+@dataclasses.dataclass(frozen=True)
+class Signal:
+    """The columns of one vector, in x, y, z or w, x, y, z order. A header of "" reads as zeros."""
+
+    quantity: str
+    part: str
+    headers: tuple[str, ...]
+    label: tuple[str, ...] = ()
+    variant: tuple[str, ...] = ()
+    signs: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
+    numbered: bool = False
+
+    def values(self, table: Table) -> np.ndarray:
+        result = np.zeros((len(table), len(self.headers)))
+        for index, (header, sign) in enumerate(zip(self.headers, self.signs, strict=False)):
+            if header:
+                result[:, index] = sign * numbers(table, header)
+        return result
+
+    def __str__(self) -> str:
+        return f"{self.headers[0] or 0}…" if len(self.headers[0]) > 4 else ", ".join(self.headers)
+
+
+def split_by_sensor(parts: dict[str, Table]) -> dict[str, Table]:
+    """Give each sensor its own table, where a column says which one a row is from."""
+    result = {}
+    for part, table in parts.items():
+        header = next((h for h in table if _SENSOR_COLUMN.fullmatch(names.simplify(h))), None)
+        values = table.columns[header] if header else np.empty(0)
+        keys = [key for key in dict.fromkeys(values.tolist()) if key == key and key != ""]
+        if not 1 < len(keys) <= min(64, len(values) / 3):
+            result[part] = table
+            continue
+        for key in keys:
+            name = f"{key:.15g}" if isinstance(key, float) else str(key)
+            result[f"{part} {name}" if len(parts) > 1 else name] = table.take(values == key)
+    return result
+
+
+def find_signals(parts: dict[str, Table]) -> list[Signal]:
+    signals = []
+    for part, table in parts.items():
+        for key, axes in _groups(part, table).items():
+            quantity, label, variant = key
+            orders = ["wxyz", "0123", "1234"] if quantity == "quat" else ["xyz", "012", "123"]
+            order = next((order for order in orders if set(order) == set(axes)), None)
+            if order is None:
+                continue
+            if len(parts) > 1:
+                outer_label, outer_variant = names.context_words(part)
+                label, variant = outer_label + label, outer_variant + variant
+            headers = tuple(axes[axis] for axis in order)
+            signals.append(
+                Signal(quantity, part, headers, label, variant, numbered=order.isdigit())
+            )
+    return signals
+
+
+def incomplete_groups(parts: dict[str, Table]) -> list[str]:
+    """Describe the vectors that lack an axis."""
+    return [
+        f"found {listing(axes.values())} but no {' or '.join(sorted(set('xyz') - set(axes)))} axis"
+        for part, table in parts.items()
+        for (quantity, _, _), axes in _groups(part, table).items()
+        if quantity != "quat" and set(axes) < set("xyz")
+    ]
+
+
+def _groups(part: str, table: Table) -> dict[tuple, dict[str, str]]:
+    vendor = vendors.identify(table)
+    groups: dict[tuple, dict[str, str]] = {}
+    for header in table:
+        name = vendors.rename(vendor, split_unit(header)[0])
+        found = names.channel(name, table.units[header], vendors.rename(vendor, part))
+        if found is None:
+            continue
+        label = found.label
+        # The same vector again, as in two units: it is kept apart rather than mixed in.
+        while found.axis in groups.get((found.quantity, label, found.variant), ()):
+            label += ("again",)
+        groups.setdefault((found.quantity, label, found.variant), {})[found.axis] = header
+    return groups
+
+
+def named_signals(
+    parts: dict[str, Table], found: list[Signal], columns: Columns
+) -> dict[str, Signal]:
+    """The signals that the user chose with `columns`."""
+    chosen = {}
+    for role, given in columns.items():
+        if role not in ROLES:
+            raise ValueError(f"--column takes the roles {listing(ROLES)}, not {role!r}")
+        if role == "t":
+            continue
+        entries = str(given).split(",") if isinstance(given, str | int) else map(str, given)
+        wanted = [entry.strip() for entry in entries]
+        errors = []
+        for part, table in parts.items():
+            try:
+                chosen[role] = _named_signal(role, part, table, wanted, found)
+                break
+            except ValueError as error:
+                errors.append(error)
+        else:
+            raise errors[0]
+    return chosen
+
+
+def _named_signal(
+    role: str, part: str, table: Table, wanted: list[str], found: list[Signal]
+) -> Signal:
+    if len(wanted) == 1:  # what the headers have in common, as in acc=acc_raw
+        common = names.simplify(wanted[0])
+        matches = [header for header in table if common in names.simplify(header)]
+        known = [s for s in found if s.part == part and set(s.headers) <= set(matches)]
+        if len(known) == 1:
+            wanted = list(known[0].headers)
+        elif len(matches) == ROLES[role]:
+            by_axis = {a: h for h in matches for a in names.words(split_unit(h)[0]) if a in "wxyz"}
+            order = "wxyz"[-ROLES[role] :]
+            wanted = [by_axis[axis] for axis in order] if set(by_axis) == set(order) else matches
+    if len(wanted) != ROLES[role]:
+        raise ValueError(
+            f"{table.source}: --column {role}= needs {ROLES[role]} columns, not "
+            f"{','.join(wanted)!r}; the columns are {listing(table)}"
+        )
+    signs = tuple(-1.0 if name.startswith("-") else 1.0 for name in wanted)
+    bare = [name.removeprefix("-") for name in wanted]
+    headers = tuple("" if n == "0" and n not in table.columns else table.find(n) for n in bare)
+    return Signal(role, part, headers, signs=signs)
+
+
+def group_sensors(signals: list[Signal]) -> dict[str, list[Signal]]:
+    """Assign signals to sensors, told apart by the words in which their names differ."""
+    labels: list[tuple[str, ...]] = []
+    for quantities in (["gyr"], ["acc"], ["free"], ["mag"], ["gravity", "quat"]):
+        anchors = [s for s in signals if s.quantity in quantities and "again" not in s.label]
+        labels = labels or list(dict.fromkeys(signal.label for signal in anchors))
+    if len(labels) < 2:
+        return {"": signals}
+    shared = set.intersection(*map(set, labels))
+    sensors: dict[str, list[Signal]] = {_name(label): [] for label in labels}
+    for signal in signals:
+        owners = [label for label in labels if set(label) - shared <= set(signal.label)]
+        if signal.label in labels or owners:
+            owner = signal.label if signal.label in labels else max(owners, key=len)
+            sensors[_name(owner)].append(signal)
+    return sensors
+
+
+def _name(label: tuple[str, ...]) -> str:
+    return re.sub(r"(?<=[a-z])_(?=\d)", "", "_".join(label)) or "unnamed"
+
+
+def find_sensor(wanted: str, sensors: Sequence[str], source: str) -> str:
+    text = names.simplify(wanted)
+    core = names.simplify("".join(names.context_words(wanted)[0]))
+    exact = [name for name in sensors if names.simplify(name) in (text, core)]
+    found = exact or [name for name in sensors if text and text in names.simplify(name)]
+    if len(found) != 1:
+        problem = "has several sensors like" if found else "has no sensor"
+        raise ValueError(f"{source} {problem} {wanted!r}; --sensor takes {listing(sensors)}")
+    return found[0]
+
+
+def choose(signals: list[Signal], notes: list[str]) -> dict[str, Signal]:
+    """Pick one signal for each quantity, and say which others were passed over."""
+    chosen: dict[str, Signal] = {}
+    for quantity in ("gyr", "acc", "free", "gravity", "mag", "quat"):
+        home = next(iter(chosen.values()), None)
+
+        def rank(signal: Signal, home: Signal | None = home) -> tuple[bool, bool, int]:
+            is_reference = signal.quantity == "quat" and bool(_REFERENCE & set(signal.label))
+            is_foreign = home is not None and signal.label != home.label
+            return not is_reference, is_foreign, names.variant_rank(signal.variant)
+
+        ranked = sorted((s for s in signals if s.quantity == quantity), key=rank)
+        if ranked:
+            chosen[quantity] = ranked[0]
+        if len(ranked) > 1 and quantity in ROLES:
+            places = [s.headers[0] if s.part == ranked[0].part else s.part for s in ranked[1:]]
+            notes.append(
+                f"{quantity} is {ranked[0]}, not {listing(places, 4)} "
+                f"(--column {quantity}=NAME chooses)"
+            )
+    return chosen

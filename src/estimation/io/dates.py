@@ -1,0 +1,58 @@
+"""Dates and times of day as seconds."""
+
+import math
+import re
+from datetime import UTC, datetime
+
+import numpy as np
+
+from .cells import is_missing
+
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)[T _]+(\d\d?):", re.I)
+_TIME_OF_DAY = re.compile(
+    r"(?<![\d:])(?:(\d+):)?(\d\d?):(\d\d?)(?:[.,](\d+)|[:_](\d{1,3}))?(?![\d:])\s*([ap]\.?m)?", re.I
+)
+
+
+def dated_seconds(text: str) -> float | None:
+    """Seconds since 1970 for a date that starts with its year. Without a zone it counts as UTC."""
+    if not (found := _YEAR_FIRST.match(text)):
+        return None
+    start = "{}-{:0>2}-{:0>2}T{:0>2}:".format(*found.groups())
+    rest = re.sub(r"\s*(UTC|GMT)|\s", "", text[found.end() :].upper())
+    if re.fullmatch(r"\d\d:\d\d:\d+", rest):
+        return None  # milliseconds after a colon, which may lack their leading zeros
+    try:
+        moment = datetime.fromisoformat(start + rest)
+    except ValueError:
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def seconds_of_day(text: str) -> float | None:
+    if not (found := _TIME_OF_DAY.search(text[:80])):
+        return None
+    hours, minutes, seconds, fraction, millis, half = found.groups("")
+    if half and not hours:  # "3:04 PM"
+        hours, minutes, seconds = minutes, seconds, "0"
+    hour = int(hours or 0)
+    if half:
+        hour = hour % 12 + 12 * (half[0] in "pP")
+    return 3600 * hour + 60 * int(minutes) + float(f"{seconds}.{fraction}") + int(millis or 0) / 1e3
+
+
+def parse_dates(values: np.ndarray, where: str, notes: list[str]) -> np.ndarray:
+    texts = [str(value).strip() for value in values]
+    sample = [text for text in texts[:50] if not is_missing(text)]
+    dated = any(dated_seconds(text) is not None for text in sample)
+    parse = dated_seconds if dated else seconds_of_day
+    parsed = [math.nan if is_missing(text) else parse(text) for text in texts]
+    if parsed.count(None) > len(parsed) // 5:
+        raise ValueError(
+            f"{where} holds {texts[parsed.index(None)][:40]!r}, which is not a time; "
+            "name another with --column t=NAME"
+        )
+    if not dated:
+        # 01/02/2024 has two readings, and only differences of time matter.
+        notes.append("time is the time of day in seconds; any date is ignored")
+    return np.array(parsed, float)

@@ -1,0 +1,202 @@
+"""What a column holds, judged from its name and unit."""
+
+import functools
+import re
+import unicodedata
+from typing import NamedTuple
+
+from .units import kind_of, lookup
+
+_QUANTITIES = {
+    word: quantity
+    for quantity, words in {
+        "acc": "acc accl acce accel accelerometer acceleration accelerations accelerometre "
+        "beschleunigung aceleracion acelerometro accelerazione",
+        "gyr": "gyr gyro gyros gyroscope gyroskop giroscopio angular angvel omega drehrate",
+        "mag": "mag magn magnet magneto magnetometer magnetic compass magnetfeld",
+        "quat": "quat quaternion quaternions orientation ori attitude",
+        "gravity": "gravity grav",
+    }.items()
+    for word in words.split()
+}
+_LETTERS = {"a": "acc", "g": "gyr", "w": "gyr", "m": "mag", "q": "quat"}
+_AXES = {"x": "x", "y": "y", "z": "z", "w": "w", "scalar": "w", "real": "w"}
+_WITHOUT_GRAVITY = frozenset(["free", "linear", "lin", "user", "dynamic", "earth"])
+# Versions of one sensor's signal, with the most useful ranked lowest.
+_VARIANTS = {"cal": -1, "calibrated": -1, "corrected": -1, "ln": 0, "wr": 1, "high": 2, "highg": 2}
+_VARIANTS |= {"filtered": 1, "raw": 3, "uncal": 4, "uncalibrated": 4}
+_FILLER = frozenset(
+    ["axis", "field", "velocity", "vel", "rate", "rotation", "data", "total", "inertial", "vector"]
+)
+_NOT_SAMPLES = frozenset(
+    [
+        "bias",
+        "std",
+        "sd",
+        "cov",
+        "covariance",
+        "var",
+        "variance",
+        "sigma",
+        "offset",
+        "accuracy",
+        "drift",
+        "error",
+        "err",
+        "inc",
+        "delta",
+        "euler",
+    ]
+)
+_TIME = frozenset(
+    [
+        "time",
+        "times",
+        "timestamp",
+        "timestamps",
+        "stamp",
+        "stamps",
+        "epoch",
+        "elapsed",
+        "datetime",
+        "date",
+        "unixtime",
+        "utc",
+        "zeit",
+        "zeitstempel",
+        "temps",
+        "tiempo",
+        "tempo",
+        "tijd",
+    ]
+)
+_TIME_ALONE = frozenset(["t", "ts"])
+_COUNTER = frozenset(
+    ["counter", "packet", "sample", "samples", "index", "idx", "seq", "sequence", "frame", "count"]
+)
+_NOT_TIME = frozenset(
+    ["delta", "diff", "step", "interval", "period", "zone", "valid", "offset", "start", "duration"]
+)
+_LEXICON = {*_QUANTITIES, *_WITHOUT_GRAVITY, *_VARIANTS, *_FILLER, *_TIME, *_COUNTER}
+_LEXICON |= {"fine", "chip", "imu", "ang", "system", "sensor"}
+
+
+class Channel(NamedTuple):
+    """One axis of one quantity: acc, gyr, mag, quat, gravity, or free (acc without gravity)."""
+
+    quantity: str
+    axis: str  # x, y, z, w or a digit
+    label: tuple[str, ...]  # the words that tell sensors apart
+    variant: tuple[str, ...]
+
+
+def simplify(name: str) -> str:
+    """Drop case, accents and punctuation."""
+    return "".join(c for c in unicodedata.normalize("NFKD", name).casefold() if c.isalnum())
+
+
+@functools.lru_cache(maxsize=4096)
+def words(name: str) -> tuple[str, ...]:
+    """Split "RawGyroX", "RAWGYROX" or "raw_gyro.x" into the same lower-case words."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    found: list[str] = []
+    for run in re.findall(r"[^\W\d_]+|\d+", plain[:200]):
+        # Known words go first, so that letter case matters only where nothing else tells.
+        pieces = [run] if _segment(run.lower()) else re.split(r"(?<=[a-z])(?=[A-Z])", run)
+        for piece in map(str.lower, pieces):
+            found.extend(_segment(piece) or [piece])
+    return tuple(found)
+
+
+@functools.lru_cache(maxsize=4096)
+def _segment(run: str, first: bool = True) -> tuple[str, ...] | None:
+    if run in _LEXICON or (not first and run in _AXES):
+        return (run,)
+    if first and re.fullmatch(r"[agwm][xyz]|q[wxyz]", run):
+        return tuple(run)
+    for cut in range(min(len(run) - 1, 16), 0, -1):
+        head = run[:cut]
+        fits = head in _LEXICON or (first and head in ("x", "y", "z") and len(run) > 3)
+        if fits and (rest := _segment(run[cut:], False)):
+            return (head, *rest)
+    return None
+
+
+def variant_rank(variant: tuple[str, ...]) -> int:
+    return sum(_VARIANTS[word] for word in variant)
+
+
+def _named_quantity(tokens: list[str]) -> str | None:
+    named = [_QUANTITIES[token] for token in tokens if token in _QUANTITIES]
+    if "acc" in named and "gyr" in named and "angular" in tokens:
+        return "other"
+    if not named and {"rotation", "ang"} & {*tokens} and {"rate", "vel", "velocity"} & {*tokens}:
+        return "gyr"
+    return named[-1] if named else None
+
+
+def _label(tokens: list[str]) -> tuple[str, ...]:
+    meaningful = (_QUANTITIES, _WITHOUT_GRAVITY, _VARIANTS, _FILLER)
+    return tuple(token for token in tokens if not any(token in group for group in meaningful))
+
+
+def channel(name: str, unit: str, context: str = "") -> Channel | None:
+    """Recognise a column. `context`, the name of its file or topic, completes a bare "x"."""
+    tokens = list(words(name))
+    if _NOT_SAMPLES.intersection(tokens) or tokens[:2] in (["b", "w"], ["b", "a"]):
+        return None
+    axes = [i for i, token in enumerate(tokens) if token in _AXES]
+    axes = axes or [i for i, token in enumerate(tokens) if token in tuple("01234")]
+    if not axes:
+        return None
+    place = axes[-1]
+    axis = tokens.pop(place)
+    unit_kind = kind_of(unit) if unit else None
+    quantity = _named_quantity(tokens)
+    if quantity is None:
+        letter = next(
+            (i for i in (place - 1, 0) if tokens[i : i + 1] and tokens[i] in _LETTERS), -1
+        )
+        if letter >= 0 and (axis in _AXES or tokens[letter] == "q"):
+            quantity = _LETTERS[tokens.pop(letter)]
+            if quantity == "gyr" and unit_kind == "acc":
+                quantity = "acc"
+        elif axis not in _AXES:
+            return None
+        elif not _label(tokens) and (quantity := _named_quantity(list(words(context)))):
+            tokens += [word for word in words(context) if word in _WITHOUT_GRAVITY]
+        elif unit_kind in ("acc", "gyr", "mag"):
+            quantity = unit_kind
+    if quantity in (None, "other"):
+        return None
+    assert quantity is not None
+    kind = "acc" if quantity == "gravity" else quantity
+    if unit_kind not in (None, "raw") and (kind == "quat" or not lookup(unit, kind)):
+        return None
+    if quantity == "acc" and _WITHOUT_GRAVITY.intersection(tokens):
+        quantity = "free"
+    variant = tuple(token for token in tokens if token in _VARIANTS)
+    return Channel(quantity, _AXES.get(axis, axis), _label(tokens), variant)
+
+
+def context_words(context: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The label and the variant in the name of a file, sheet or topic."""
+    tokens = list(words(context))
+    return _label(tokens), tuple(token for token in tokens if token in _VARIANTS)
+
+
+def is_time(name: str, unit: str) -> bool:
+    tokens = words(name.rpartition("/")[2])
+    if _NOT_TIME.intersection(tokens) or (unit and kind_of(unit) not in ("t", "raw", None)):
+        return False
+    if _TIME.intersection(tokens) or simplify(name).startswith(("time", "elapsed")):
+        return True
+    in_seconds = bool(unit and lookup(unit, "t"))
+    if _TIME_ALONE.intersection(tokens):
+        return in_seconds or (len(tokens) == 1 and not unit)
+    return len(tokens) == 1 and bool(lookup(tokens[0], "t")) and tokens[0] not in ("s", "min")
+
+
+def is_counter(name: str) -> bool:
+    tokens = words(name)
+    return bool(_COUNTER.intersection(tokens)) and not {"id", "rate"}.intersection(tokens)

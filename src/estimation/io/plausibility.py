@@ -1,0 +1,172 @@
+"""Catches wrong units and missing gravity from the values themselves."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .units import DEGREE, GRAVITY
+
+_WINDOW_SECONDS = 4.0
+_WINDOWS = 40
+_STEPS = 200
+_FASTEST_GYROSCOPE = 75.0  # rad/s: past the 4000 deg/s of the widest common range
+
+
+def check_imu(t: ArrayLike, *, gyr: ArrayLike | None = None, acc: ArrayLike | None = None) -> None:
+    """Raise a `ValueError` that names the likely cause if samples cannot be in SI units.
+
+    It catches g, mg or counts given as m/s², an accelerometer with gravity removed, deg/s given
+    as rad/s and the reverse, and stamps that are not seconds. `t` is (N,), `gyr` (N, 3) and `acc`
+    (N, 3), or (N, 2) in a vertical plane. NaN and all-zero rows are ignored. A gyroscope that
+    barely moves, or turns only about the vertical, gives no evidence and passes.
+    """
+    time = np.asarray(t, float)
+    rates = None if gyr is None else np.asarray(gyr, float)
+    forces = None if acc is None else np.asarray(acc, float)
+    for name, values in (("gyr", rates), ("acc", forces)):
+        if values is not None and (values.ndim != 2 or values.shape[:1] != time.shape):
+            raise ValueError(f"{name} has shape {values.shape}; t has {time.shape}")
+    problem = time_problem(time) if rates is not None else None
+    if problem is None and forces is not None:
+        problem = acc_problem(time, forces)
+    if problem is None and rates is not None:
+        problem = gyr_problem(time, rates, forces)
+    if problem is not None:
+        raise ValueError(problem)
+
+
+def time_problem(t: np.ndarray) -> str | None:
+    step = float(np.median(np.diff(t))) if len(t) > 10 else 0.0
+    if step > 1.5:
+        likely = "ms" if step < 500 else "µs" if step < 5e5 else "ns"
+        return (
+            f"samples are {step:g} s apart, too slow for a gyroscope: time is probably in {likely}"
+        )
+    return None
+
+
+def _measured(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values).all(axis=1) & values.any(axis=1)
+
+
+def acc_unit(t: np.ndarray, acc: np.ndarray) -> tuple[str | None, float]:
+    """Return what the values look like (m/s2, g, mg, free, or None) and their median length."""
+    rows = _measured(acc)
+    if not rows.any():
+        return "m/s2", GRAVITY
+    t, acc = t[rows], acc[rows]
+    lengths = np.linalg.norm(acc[:: max(1, len(acc) // 50_000)], axis=1)
+    low, median = np.percentile(lengths, [10, 50])
+    if 6.5 <= median <= 60:
+        return "m/s2", median
+    if median > 60:
+        return ("mg" if 900 < median < 1100 else None), median
+    if (
+        np.mean(np.abs(lengths - GRAVITY) < 1) > 0.1
+        and np.mean(lengths < 0.3) < 0.02 < _steady(t, acc) / 50
+    ):
+        return "m/s2", median  # long falls, with gravity in between
+    # Gravity keeps its length and, over a second, its direction. Motion alone does neither.
+    mostly_one = np.mean(np.abs(lengths - 1) < 0.12) > 0.5
+    return ("g" if mostly_one or (low > 0.4 and 0.65 < _steady(t, acc) < 1.6) else "free"), median
+
+
+def _steady(t: np.ndarray, acc: np.ndarray) -> float:
+    """The typical length of the one-second mean."""
+    step = np.median(np.diff(t)) if len(t) > 1 else np.nan
+    size = int(np.clip(1 / step if step > 0 else 100, 1, len(acc)))
+    means = acc[: len(acc) // size * size].reshape(-1, size, acc.shape[1]).mean(axis=1)
+    return float(np.median(np.linalg.norm(means, axis=1)))
+
+
+def acc_problem(t: np.ndarray, acc: np.ndarray) -> str | None:
+    unit, median = acc_unit(t, acc)
+    if unit == "m/s2":
+        return None
+    if unit == "free":
+        cause = "gravity seems to have been removed; use the raw or total acceleration"
+    elif unit is not None:
+        cause = f"the values are probably in {unit}"
+    elif 80 < median < 120:
+        cause = "the values were probably in m/s² already, not in g"
+    else:
+        cause = "the values are probably raw counts"
+    return (
+        f"the accelerometer's typical length is {median:.3g} m/s², where gravity gives 9.8: {cause}"
+    )
+
+
+def peak_rate(gyr: np.ndarray) -> float:
+    rows = gyr[_measured(gyr)]
+    return float(np.percentile(np.abs(rows).max(axis=1), 99)) if len(rows) else 0.0
+
+
+def gyr_factor(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None) -> float | None:
+    """Which of 1, π/180 and 180/π makes `gyr` rad/s, or None if the motion does not tell.
+
+    Turned into a fixed frame with the right rates, a few seconds of specific force average to
+    gravity, whatever the motion. Wrong rates smear its direction, which shortens the average.
+    """
+    if acc is None or acc.shape[1] != 3 or gyr.shape[1] != 3:
+        return None
+    factors = np.array([1.0, DEGREE, 1 / DEGREE])
+    lengths = _mean_force(t, gyr, acc, factors)
+    if lengths is None:
+        return None
+    errors = np.abs(lengths / GRAVITY - 1)
+    fitting = errors < 0.07
+    # Rates far too small fit as well whenever the sensor stays near one attitude.
+    clearly_short = lengths < lengths[fitting].max(initial=0) - 0.06 * GRAVITY
+    if not clearly_short[0]:
+        return 1.0 if fitting[0] and clearly_short[1] else None
+    return float(factors[1] if fitting[1] else factors[2]) if errors[0] > 0.05 else None
+
+
+def _mean_force(
+    t: np.ndarray, gyr: np.ndarray, acc: np.ndarray, factors: np.ndarray
+) -> np.ndarray | None:
+    """For each factor, the length of the mean force in a fixed frame, over the busiest windows."""
+    turning, sensing = np.isfinite(gyr).all(axis=1), _measured(acc)
+    if min(turning.sum(), sensing.sum()) < 20 or not np.all(np.diff(t) > 0):
+        return None
+    t_gyr, t_acc = t[turning], t[sensing]
+    gyr, acc = (gyr if turning.all() else gyr[turning]), (acc if sensing.all() else acc[sensing])
+    span = min(_WINDOW_SECONDS, t_gyr[-1] - t_gyr[0])
+    count = int(min((t_gyr[-1] - t_gyr[0]) // span, 10 * _WINDOWS))
+    starts = np.linspace(t_gyr[0], t_gyr[-1] - span, count)
+    first, last = np.searchsorted(t_gyr, [starts, starts + span - 1e-9]).clip(0, len(gyr) - 1)
+    usual = np.median(np.diff(t_gyr))
+    whole = (last - first) * usual > 0.8 * span
+    if not whole.any() or span < 15 * usual:
+        return None
+    activity = [np.abs(gyr[a:b]).mean() for a, b in zip(first[whole], last[whole], strict=True)]
+    busiest = np.argsort(activity)[::-1][: min(_WINDOWS, -(-len(activity) // 2))]
+    grid = starts[whole][busiest] + np.linspace(0, span, 2 * _STEPS + 1)[1::2, None]
+
+    def sample(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.stack([np.interp(grid, times, column) for column in values.T], axis=-1)
+
+    turns = factors[:, None, None, None] * sample(t_gyr, gyr) * (span / _STEPS)
+    forces = sample(t_acc, acc)
+    total = np.zeros((len(factors), len(busiest), 3))
+    angles = np.linalg.norm(turns, axis=-1, keepdims=True)
+    axes = turns / np.maximum(angles, 1e-300)
+    # The running sum is carried along in the sensor's frame, by Rodrigues' formula.
+    for step in range(_STEPS):
+        axis, cos, sin = axes[:, step], np.cos(angles[:, step]), np.sin(angles[:, step])
+        along = axis * np.sum(axis * total, axis=-1, keepdims=True)
+        total = along + cos * (total - along) - sin * np.cross(axis, total) + forces[step]
+    return np.linalg.norm(total, axis=-1).mean(axis=1) / _STEPS
+
+
+def gyr_problem(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None) -> str | None:
+    peak, factor = peak_rate(gyr), gyr_factor(t, gyr, acc)
+    if peak > _FASTEST_GYROSCOPE and factor != 1:
+        likely = "in deg/s" if peak < _FASTEST_GYROSCOPE / DEGREE else "in mdps or raw counts"
+        return f"the gyroscope reaches {peak:.4g} rad/s, too fast: the values are probably {likely}"
+    if factor is None or factor == 1:
+        return None
+    speed, likely = ("faster", "deg/s") if factor < 1 else ("slower", "rad/s, not deg/s")
+    return (
+        f"the gyroscope turns far {speed} than the accelerometer shows: the values are probably "
+        f"in {likely}, or the sample rate is wrong"
+    )

@@ -1,0 +1,119 @@
+"""Units as people spell them, and how they are found in a column's header."""
+
+import math
+import re
+import unicodedata
+
+GRAVITY = 9.80665
+DEGREE = math.pi / 180
+
+# For each kind of quantity: the usual spelling, its value in the project's unit, other spellings.
+_UNITS: dict[str, list[tuple[str, float, str]]] = {
+    "t": [
+        ("s", 1.0, "sec secs second seconds"),
+        ("ms", 1e-3, "msec millis millisec millisecs millisecond milliseconds"),
+        ("us", 1e-6, "usec micros microsec microsecond microseconds"),
+        ("ns", 1e-9, "nsec nanos nanosec nanosecond nanoseconds"),
+        ("min", 60.0, "minutes"),
+    ],
+    "acc": [
+        ("m/s2", 1.0, "mss mps2 mpss msec2 msecsec meterssec2 meterss2 meterspersecondsquared"),
+        ("g", GRAVITY, "gs gn"),
+        ("mg", GRAVITY / 1e3, "millig"),
+        ("cm/s2", 1e-2, ""),
+        ("mm/s2", 1e-3, ""),
+        ("ft/s2", 0.3048, ""),
+    ],
+    "gyr": [
+        ("rad/s", 1.0, "rads1 radps radsec radianss radianssec radianspersecond"),
+        ("deg/s", DEGREE, "degs1 dps degps degsec degreess degreessec degreespersecond os"),
+        ("mdps", DEGREE / 1e3, "mdegs"),
+        ("mrad/s", 1e-3, ""),
+        ("rpm", math.tau / 60, ""),
+    ],
+    "mag": [
+        ("uT", 1.0, "microtesla utesla"),
+        ("nT", 1e-3, "nanotesla"),
+        ("mT", 1e3, "millitesla"),
+        ("T", 1e6, "tesla"),
+        ("gauss", 100.0, "g gs ga"),
+        ("mG", 0.1, "mgauss milligauss"),
+    ],
+    "length": [
+        ("m", 1.0, "meter meters metre metres"),
+        ("cm", 1e-2, ""),
+        ("mm", 1e-3, "millimeters millimetres"),
+        ("km", 1e3, ""),
+        ("ft", 0.3048, "feet"),
+        ("inch", 0.0254, "inches"),
+    ],
+    "speed": [("m/s", 1.0, "ms1"), ("mm/s", 1e-3, ""), ("km/h", 1 / 3.6, "kph")],
+    "angle": [("rad", 1.0, "radian radians"), ("deg", DEGREE, "degree degrees")],
+    "raw": [("raw", 1.0, "counts count lsb adc au arb localflux normalised normalized nounits")],
+}
+
+
+def _key(unit: str) -> str:
+    text = unicodedata.normalize("NFKC", unit).lower().replace("μ", "u").replace("°", "deg")
+    # Without its separator, a metre per second would be a millisecond.
+    return "mps" if re.fullmatch(r"\W*m[/_ ]s\W*", text) else re.sub(r"[^a-z0-9?\ufffd]", "", text)
+
+
+_LOOKUP = {
+    kind: {key: (name, scale) for name, scale, rest in units for key in (_key(name), *rest.split())}
+    for kind, units in _UNITS.items()
+}
+
+
+def kind_of(unit: str) -> str | None:
+    """The kind of quantity that `unit` measures. A bare g counts as acceleration."""
+    key = _key(unit)
+    return next((kind for kind, known in _LOOKUP.items() if key in known), None)
+
+
+def lookup(unit: str, kind: str) -> tuple[str, float] | None:
+    """The usual spelling and the scale of `unit`, if it is a unit of this `kind`."""
+    return _LOOKUP[kind].get(_key(unit))
+
+
+def choices(kind: str) -> str:
+    return ", ".join(name for name, _, _ in _UNITS[kind])
+
+
+def given_unit(unit: str | float, kind: str) -> tuple[str, float]:
+    """Understand an option's value: a unit, "raw", or the size of one count as a number."""
+    try:
+        scale = float(unit)
+    except ValueError:
+        scale = math.nan
+    if 0 < scale < math.inf:
+        return f"{scale:g} {_UNITS[kind][0][0]}", scale
+    if found := lookup(str(unit), kind) or (kind != "t" and lookup(str(unit), "raw")):
+        return found
+    raise ValueError(
+        f"{unit!r} is not a unit for {option(kind)}; choose from {choices(kind)}, or give the "
+        f"size of one count in {_UNITS[kind][0][0]}"
+    )
+
+
+def option(kind: str) -> str:
+    return f"--{'time' if kind == 't' else kind}-unit"
+
+
+def split_unit(header: str) -> tuple[str, str]:
+    """Split "Acc X (m/s^2)", "acc_x_m_s2" or "TimeMs" into a name and a unit, which may be ""."""
+    header, repeat = re.fullmatch(r"(.*?)( #\d+)?", header[:200], re.S).groups("")  # type: ignore[union-attr]
+    if (found := re.fullmatch(r"(.*?)[\s_]*[(\[{<](.*)[)\]}>](.*)", header)) and found[1]:
+        name, inside, rest = found.groups()
+        if kind_of(inside):
+            return name + rest + repeat, inside.strip()
+        if not rest and not re.fullmatch(r"[\d\W]*|[xyzwXYZW]", inside):
+            return name + repeat, inside.strip()
+    for cut in re.finditer(r"[\s_,]+(?:in[\s_]+|/\s*)?|/|(?<=[a-z])(?=[A-Z])", header):
+        name, unit = header[: cut.start()], header[cut.end() :]
+        kind = kind_of(unit)
+        is_word = _key(unit) in ("raw", "count", "t", "min", "os", "ga", "gs", "gn") and unit != "T"
+        # A capital alone, as in "qW" or "sensorM", is more often a label than a unit.
+        if name and kind and not is_word and (cut[0] or len(unit) > 1 or name[-1] in "xyz"):
+            return name + repeat, unit
+    return header + repeat, ""
