@@ -90,7 +90,7 @@ def _facts(recording: Recording) -> list[tuple[str, str]]:
         if role in _UNITS:
             lengths = np.linalg.norm(getattr(recording, role), axis=1)
             known = lengths[np.isfinite(lengths)]
-            text += f" in {recording.units[role]}"
+            text += "" if recording.units[role] == "raw" else f" in {recording.units[role]}"
             if len(known):
                 text += f"; length median {np.median(known):.4g}, largest {known.max():.4g}"
                 text += f" {_unit(recording, role)}"
@@ -112,7 +112,7 @@ def _facts(recording: Recording) -> list[tuple[str, str]]:
             ("rest", _spans(survey.rest_periods(recording) - t[0])),
         ]
     clipped = [
-        f"{kind} {clip.axis}: {len(clip.rows):,} samples at {clip.level:.4g} {_unit(recording, kind)}"
+        f"{kind} {clip.axis}: {len(clip.rows):,} rows at {clip.level:.4g} {_unit(recording, kind)}"
         for kind in _LEAST_RANGE
         for clip in _clipping(recording, kind)
     ]

@@ -2,15 +2,15 @@ from .bags import BagMessage as BagMessage
 from .bags import bag_topics as bag_topics
 from .bags import read_bag as read_bag
 from .config import load_config as load_config
+from .csv_output import RowWriter as RowWriter
+from .csv_output import write_table as write_table
 from .documents import load_document as load_document
 from .documents import save_document as save_document
 from .live import Sample as Sample
 from .live import stream as stream
-from .output import RowWriter as RowWriter
 from .output import check_output as check_output
 from .output import open_output as open_output
 from .output import write_bytes as write_bytes
-from .output import write_table as write_table
 from .output import write_text as write_text
 from .plausibility import check_imu as check_imu
 from .reader import read as read

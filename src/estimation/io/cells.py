@@ -40,7 +40,7 @@ def _tidy(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    if len(cell) > 400 or not _NUMBER.fullmatch(_tidy(cell)):
+    if len(cell) > 400 or cell.endswith(",") or not _NUMBER.fullmatch(_tidy(cell)):
         return False
     return any(to_number(cell, mark) is not None for mark in ".,")
 

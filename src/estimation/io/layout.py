@@ -113,12 +113,8 @@ def _separator(lines: list[str]) -> str | None:
     best = max(strong, key=scores.__getitem__)
     if scores[best][0] and 2 * scores[best][0] >= scores[","][0]:
         return best
-    commas, spaces = scores[","], scores[None]
-    return (
-        None
-        if spaces[0] > commas[0] or (spaces[1] > commas[1] and 2 * spaces[0] >= commas[0])
-        else ","
-    )
+    (_, comma_share), (_, space_share) = scores[","], scores[None]
+    return None if space_share > (max(comma_share, 0.5) if comma_share else 0) else ","
 
 
 def _mostly(lines: list[str], separator: str) -> bool:

@@ -27,7 +27,7 @@ def check_imu(t: ArrayLike, *, gyr: ArrayLike | None = None, acc: ArrayLike | No
             raise ValueError(f"{name} has shape {values.shape}; t has {time.shape}")
     problem = time_problem(time) if rates is not None else None
     if problem is None and forces is not None:
-        problem = acc_problem(time, forces)
+        problem = acc_problem(time, forces, rates)
     if problem is None and rates is not None:
         problem = gyr_problem(time, rates, forces)
     if problem is not None:
@@ -48,26 +48,39 @@ def _measured(values: np.ndarray) -> np.ndarray:
     return np.isfinite(values).all(axis=1) & values.any(axis=1)
 
 
-def acc_unit(t: np.ndarray, acc: np.ndarray) -> tuple[str | None, float]:
-    """Return what the values look like (m/s2, g, mg, free, or None) and their median length."""
+def acc_unit(
+    t: np.ndarray, acc: np.ndarray, gyr: np.ndarray | None = None
+) -> tuple[str | None, float]:
+    """Return what the values look like (m/s2, g, mg, free, or None) and their median length.
+
+    `gyr`, in rad/s or deg/s, settles the cases where motion hides the length of gravity.
+    """
     rows = _measured(acc)
     if not rows.any():
         return "m/s2", GRAVITY
-    t, acc = t[rows], acc[rows]
-    lengths = np.linalg.norm(acc[:: max(1, len(acc) // 50_000)], axis=1)
+    lengths = np.linalg.norm(acc[np.flatnonzero(rows)[:: max(1, len(acc) // 50_000)]], axis=1)
     low, median = np.percentile(lengths, [10, 50])
-    if 6.5 <= median <= 60:
-        return "m/s2", median
     if median > 60:
         return ("mg" if 900 < median < 1100 else None), median
-    if (
-        np.mean(np.abs(lengths - GRAVITY) < 1) > 0.1
-        and np.mean(lengths < 0.3) < 0.02 < _steady(t, acc) / 50
-    ):
-        return "m/s2", median  # long falls, with gravity in between
-    # Gravity keeps its length and, over a second, its direction. Motion alone does neither.
-    mostly_one = np.mean(np.abs(lengths - 1) < 0.12) > 0.5
-    return ("g" if mostly_one or (low > 0.4 and 0.65 < _steady(t, acc) < 1.6) else "free"), median
+    near_gravity = np.mean(np.abs(lengths / GRAVITY - 1) < 0.15)
+    if near_gravity > 0.35:
+        return "m/s2", median
+    if np.mean(np.abs(lengths - 1) < 0.12) > 0.5:
+        return "g", median
+    means = None if gyr is None else _mean_force(t, gyr, acc, np.array([1.0, DEGREE]))
+    if means is None:
+        if median > 6.5 or _steady(t[rows], acc[rows]) > 6.5:
+            return "m/s2", median
+        # Gravity keeps its direction over a second, and motion alone does not.
+        is_g = low > 0.4 and median < 2.2 and 0.65 < _steady(t[rows], acc[rows]) < 1.5
+        return ("g" if is_g else "free"), median
+    in_si = np.any(np.abs(means[: 2 if median > 3 else 1] / GRAVITY - 1) < 0.2)
+    if in_si or median > 6.5:
+        return ("free" if means[0] < 1 and not in_si else "m/s2"), median
+    # Violent motion in deg/s has large numbers; with small ones the second mean is meaningless.
+    mean = means[1] if gyr is not None and peak_rate(gyr) > 40 else means[0]
+    is_g = low > 0.4 and median < 2 and (0.7 < mean < 1.15 or abs(means[1] - 1) < 0.07)
+    return ("g" if is_g else "free"), median
 
 
 def _steady(t: np.ndarray, acc: np.ndarray) -> float:
@@ -78,8 +91,8 @@ def _steady(t: np.ndarray, acc: np.ndarray) -> float:
     return float(np.median(np.linalg.norm(means, axis=1)))
 
 
-def acc_problem(t: np.ndarray, acc: np.ndarray) -> str | None:
-    unit, median = acc_unit(t, acc)
+def acc_problem(t: np.ndarray, acc: np.ndarray, gyr: np.ndarray | None = None) -> str | None:
+    unit, median = acc_unit(t, acc, gyr)
     if unit == "m/s2":
         return None
     if unit == "free":
@@ -106,7 +119,7 @@ def gyr_factor(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None) -> float 
     Turned into a fixed frame with the right rates, a few seconds of specific force average to
     gravity, whatever the motion. Wrong rates smear its direction, which shortens the average.
     """
-    if acc is None or acc.shape[1] != 3 or gyr.shape[1] != 3:
+    if acc is None:
         return None
     factors = np.array([1.0, DEGREE, 1 / DEGREE])
     lengths = _mean_force(t, gyr, acc, factors)
@@ -118,13 +131,19 @@ def gyr_factor(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None) -> float 
     clearly_short = lengths < lengths[fitting].max(initial=0) - 0.06 * GRAVITY
     if not clearly_short[0]:
         return 1.0 if fitting[0] and clearly_short[1] else None
-    return float(factors[1] if fitting[1] else factors[2]) if errors[0] > 0.05 else None
+    # Nothing is shaken hard while it turns at only a few degrees a second.
+    shaking = np.percentile(np.abs(np.linalg.norm(acc[_measured(acc)], axis=1) - GRAVITY), 75)
+    if errors[0] < 0.05 or (fitting[1] and shaking > 3 and peak_rate(gyr) < 25):
+        return None
+    return float(factors[1] if fitting[1] else factors[2])
 
 
 def _mean_force(
     t: np.ndarray, gyr: np.ndarray, acc: np.ndarray, factors: np.ndarray
 ) -> np.ndarray | None:
     """For each factor, the length of the mean force in a fixed frame, over the busiest windows."""
+    if acc.shape[1] != 3 or gyr.shape[1] != 3:
+        return None
     turning, sensing = np.isfinite(gyr).all(axis=1), _measured(acc)
     if min(turning.sum(), sensing.sum()) < 20 or not np.all(np.diff(t) > 0):
         return None

@@ -281,7 +281,7 @@ class _Assembly:
         values *= unit.scale
         return values
 
-    def _acceleration(self) -> tuple[np.ndarray, bool]:
+    def _acceleration(self, gyr: np.ndarray | None) -> tuple[np.ndarray, bool]:
         acc, unit = self._values("acc"), self._declared("acc")
         free = self.signals["acc"].quantity == "free"
         if "gravity" in self.signals:
@@ -289,16 +289,16 @@ class _Assembly:
             acc += self._values("gravity") * (other.scale / unit.scale if other and unit else 1)
             free = False
         # Some programs call the whole specific force "linear acceleration".
-        free = free and plausibility.acc_unit(self.t, acc)[0] != "m/s2"
+        free = free and plausibility.acc_unit(self.t, acc, gyr)[0] != "m/s2"
         acc = self._converted(
-            "acc", acc, unit or scaling.infer_acc_unit(self.t, acc, free, self.notes)
+            "acc", acc, unit or scaling.infer_acc_unit(self.t, acc, gyr, free, self.notes)
         )
         if vendors.reports_reversed_force(self.source.parts):
             acc = -acc
             self.notes.append("iOS reverses the sign of acceleration; reversed it back")
         if self.units["acc"].name == "raw":
             return acc, free
-        problem = plausibility.acc_problem(self.t, acc)
+        problem = plausibility.acc_problem(self.t, acc, gyr)
         if free:
             problem = (
                 f"gravity has been removed from the accelerometer ({self.signals['acc']}); "
@@ -308,8 +308,7 @@ class _Assembly:
         self._implausible("acc", problem, fatal=not removed or "acc" in self.options.need)
         return acc, removed
 
-    def _angular_rate(self, acc: np.ndarray | None) -> np.ndarray:
-        gyr = self._values("gyr")
+    def _angular_rate(self, gyr: np.ndarray, acc: np.ndarray | None) -> np.ndarray:
         unit = self._declared("gyr") or scaling.infer_gyr_unit(
             self.t, gyr, acc, self.units.get("acc"), self.notes
         )
@@ -330,9 +329,10 @@ class _Assembly:
 
     def recording(self) -> Recording:
         signals = self.signals
-        acc, removed = self._acceleration() if "acc" in signals else (None, False)
+        gyr = self._values("gyr") if "gyr" in signals else None
+        acc, removed = self._acceleration(gyr) if "acc" in signals else (None, False)
         usable = acc is not None and not removed and self.units["acc"].name != "raw"
-        gyr = self._angular_rate(acc if usable else None) if "gyr" in signals else None
+        gyr = None if gyr is None else self._angular_rate(gyr, acc if usable else None)
         mag = self._field() if "mag" in signals else None
         quat = self._values("quat") if "quat" in signals else None
         if quat is not None and signals["quat"].numbered:

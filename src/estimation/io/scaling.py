@@ -84,8 +84,10 @@ def note_assumed(kind: str, unit: str, reason: str, notes: list[str]) -> Unit:
     return Unit(*units.given_unit(unit, kind), "values")
 
 
-def infer_acc_unit(t: np.ndarray, acc: np.ndarray, lacks_gravity: bool, notes: list[str]) -> Unit:
-    unit, median = plausibility.acc_unit(t, acc)
+def infer_acc_unit(
+    t: np.ndarray, acc: np.ndarray, gyr: np.ndarray | None, lacks_gravity: bool, notes: list[str]
+) -> Unit:
+    unit, median = plausibility.acc_unit(t, acc, gyr)
     if lacks_gravity or unit == "free":
         return note_assumed("acc", "m/s2", "with no gravity to tell by", notes)
     if unit in ("m/s2", "g"):
