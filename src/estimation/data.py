@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .trees import is_floating, is_traced, take
+from .trees import is_floating, is_traced, shapes, take
 
 
 class Row(NamedTuple):
@@ -190,8 +190,7 @@ def _keep(measurements: PyTree, rows: np.ndarray) -> PyTree:
 
 
 def _combine(how: str, recordings: Sequence[Data]) -> Data:
-    layouts = [take(recording, slice(0)) for recording in recordings]
-    layouts = [jax.tree.map(jnp.shape, (data.y, data.u)) for data in layouts]
+    layouts = [shapes({"y": data.y, "u": data.u}, skip=1) for data in recordings]
     if not layouts:
         raise ValueError("there are no recordings to combine")
     for i, layout in enumerate(layouts):

@@ -12,7 +12,7 @@ from .factors import epsilon, gram, solve_unit
 from .manifolds import State, is_element, minus, per_coordinate, tangent_size
 from .model import Constraint
 from .noise import Noise
-from .trees import cast
+from .trees import cast, shapes
 
 
 class Reading(eqx.Module):
@@ -77,13 +77,13 @@ def unpack(name: str, entry: Any, dtype: np.dtype) -> tuple[State, Noise, Bool[A
 
 def conform(name: str, measured: State, prediction: State) -> State:
     """The measurement in the prediction's shape, which must be its own but for a lone number."""
-    given, wanted = (jax.tree.map(jnp.shape, tree) for tree in (measured, prediction))
     if jax.tree.structure(measured) == jax.tree.structure(prediction):
         pairs = zip(jax.tree.leaves(measured), jax.tree.leaves(prediction), strict=True)
         if all(y.shape == p.shape or y.size == p.size == 1 for y, p in pairs):
             return jax.tree.map(lambda y, p: y.reshape(p.shape), measured, prediction)
     raise ValueError(
-        f"each row of y[{name!r}] has shape {given}, but the model predicts shape {wanted}"
+        f"each row of y[{name!r}] has shape {shapes(measured)}, "
+        f"but the model predicts shape {shapes(prediction)}"
     )
 
 

@@ -21,7 +21,7 @@ from .model import Constraint, Model
 from .noise import Noise
 from .readings import Reading, absent, as_state, read, unpack
 from .status import Cause, Status, flag, success
-from .trees import all_finite, cast, get_field, is_floating, select, set_fields, suggestion
+from .trees import all_finite, cast, get_field, is_floating, select, set_fields, shapes, suggestion
 
 Joint = tuple[State, dict[str, State]]
 Static = Mapping[str, PyTree[Cost] | None] | Iterable[str] | None
@@ -96,8 +96,8 @@ class System(eqx.Module):
         x, params = state
         mean, cost = _pair(set_fields(self.model, params).transition(x, u, dt), "transition")
         mean = as_state(mean, self.dtype)
-        old, new = (jax.tree.map(jnp.shape, tree) for tree in (x, mean))
-        if jax.tree.structure(mean) != jax.tree.structure(x) or str(old) != str(new):
+        old, new = shapes(x), shapes(mean)
+        if jax.tree.structure(mean) != jax.tree.structure(x) or old != new:
             raise ValueError(f"transition turns a state of shape {old} into one of shape {new}")
         return mean, Noise.of(cost, mean, self.dtype, "the transition")
 
@@ -105,8 +105,8 @@ class System(eqx.Module):
         """The centre of the next joint state, and the noise of its `x`."""
         x, params = state
         start, prior = self.prior(params)
-        shapes = jax.eval_shape(lambda: self.transition(state, row.u, row.dt)[1])
-        idle = jax.tree.map(lambda s: jnp.ones(s.shape, s.dtype), shapes)
+        like = jax.eval_shape(lambda: self.transition(state, row.u, row.dt)[1])
+        idle = jax.tree.map(lambda s: jnp.ones(s.shape, s.dtype), like)
         idle = Noise(prior.factor * row.first, idle.blocks, prior.valid, idle.diagonal)
         moving = row.active & ~row.first
         # A branch, not a select: a first row's input may be NaN, and must stay out of gradients.

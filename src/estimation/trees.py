@@ -33,6 +33,12 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda x: x[index], tree)
 
 
+def shapes(tree: PyTree, skip: int = 0) -> str:
+    """The shapes of a pytree's arrays without their first `skip` axes, to compare and to print."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return ", ".join(f"{jax.tree_util.keystr(at)} {np.shape(x)[skip:]}".strip() for at, x in leaves)
+
+
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
     checks = [jnp.isfinite(x).all() for x in jax.tree.leaves(tree) if is_floating(x)]
     return functools.reduce(jnp.logical_and, checks, jnp.array(True))

@@ -14,7 +14,7 @@ from ..manifolds import State, magnitude, minus, plus, tangent_size
 from ..readings import as_state
 from ..status import Cause, Status, success
 from ..system import check_priors, check_row, keep_first, slot_names
-from ..trees import select, take
+from ..trees import select, shapes, take
 from .problem import Costs, Problem, Trajectory, root_cost, row_cost, shifted
 
 
@@ -57,7 +57,7 @@ def from_guess(problem: Problem, guess: State) -> tuple[Trajectory, Costs, Statu
         lambda x: jnp.broadcast_to(x, (length, *x.shape)),
     )
     wanted = jax.tree.map(stretch, problem.origin)
-    given, needed = (str(jax.tree.map(jnp.shape, tree)) for tree in (guess, wanted[0]))
+    given, needed = shapes(guess), shapes(wanted[0])
     if given != needed:
         raise ValueError(f"the initial guess has shape {given}, but the trajectory has {needed}")
     after = (guess, wanted[1])
