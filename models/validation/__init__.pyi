@@ -1,0 +1,12 @@
+from .clocks import ClockFit as ClockFit
+from .clocks import synchronize as synchronize
+from .errors import OrientationErrors as OrientationErrors
+from .errors import Summary as Summary
+from .errors import orientation_errors as orientation_errors
+from .errors import pairwise_errors as pairwise_errors
+from .errors import summarize as summarize
+from .frames import FrameAlignment as FrameAlignment
+from .frames import align_frames as align_frames
+from .resampling import angular_rate as angular_rate
+from .resampling import resample as resample
+from .resampling import slerp as slerp
