@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .factors import epsilon, gram, solve_unit
+from .loops import keep_nan, users_code
 from .manifolds import State, is_element, minus, per_coordinate, tangent_size
 from .model import Constraint
 from .noise import Noise
@@ -71,8 +72,9 @@ def unpack(name: str, entry: Any, dtype: np.dtype) -> tuple[State, Noise, Bool[A
             f"the condition of {name!r} must be one boolean, or one for each of its {size} "
             f"components, not {when.dtype} of shape {when.shape}"
         )
-    noise = Noise.of(entry[1], prediction, dtype, f"sensor {name!r}")
-    return prediction, noise, jnp.broadcast_to(when, size)
+    with users_code():
+        noise = Noise.of(entry[1], prediction, dtype, f"sensor {name!r}")
+        return keep_nan(prediction), noise, jnp.broadcast_to(when, size)
 
 
 def conform(name: str, measured: State, prediction: State) -> State:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .costs import Cost, Gaussian
 from .data import Row
+from .loops import keep_nan, users_code
 from .manifolds import State, per_coordinate, plus, tangent_names, tangent_size
 from .model import Constraint, Model
 from .noise import Noise
@@ -87,19 +88,22 @@ class System(eqx.Module):
 
     @eqx.filter_jit
     def prior(self, params: dict[str, State]) -> tuple[State, Noise]:
-        mean, cost = _pair(set_fields(self.model, params).initial(), "initial")
-        mean = as_state(mean, self.dtype)
-        return mean, Noise.of(cost, mean, self.dtype, "the prior")
+        with users_code():
+            mean, cost = _pair(set_fields(self.model, params).initial(), "initial")
+            mean = keep_nan(as_state(mean, self.dtype))
+            return mean, Noise.of(cost, mean, self.dtype, "the prior")
 
     @eqx.filter_jit
     def transition(self, state: Joint, u: PyTree, dt: Array) -> tuple[State, Noise]:
         x, params = state
-        mean, cost = _pair(set_fields(self.model, params).transition(x, u, dt), "transition")
-        mean = as_state(mean, self.dtype)
+        with users_code():
+            mean, cost = _pair(set_fields(self.model, params).transition(x, u, dt), "transition")
+            mean = keep_nan(as_state(mean, self.dtype))
         old, new = shapes(x), shapes(mean)
         if jax.tree.structure(mean) != jax.tree.structure(x) or old != new:
             raise ValueError(f"transition turns a state of shape {old} into one of shape {new}")
-        return mean, Noise.of(cost, mean, self.dtype, "the transition")
+        with users_code():
+            return mean, Noise.of(cost, mean, self.dtype, "the transition")
 
     def move(self, state: Joint, row: Row) -> tuple[Joint, Noise]:
         """The centre of the next joint state, and the noise of its `x`."""
@@ -125,7 +129,8 @@ class System(eqx.Module):
         return (plus(mean, noise.factor @ whitened), params), noise
 
     def entries(self, state: Joint, u: PyTree) -> dict[str, Any]:
-        entries = set_fields(self.model, state[1]).observe(state[0], u)
+        with users_code():
+            entries = set_fields(self.model, state[1]).observe(state[0], u)
         if not isinstance(entries, Mapping):
             raise TypeError(
                 f'observe must return a dict such as {{"gps": (prediction, cost)}}, not {entries!r}'

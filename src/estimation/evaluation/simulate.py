@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .. import native
+from .. import loops
 from ..data import Data, Row, rows_of
 from ..manifolds import State, elements, is_element, plus, tangent_size
 from ..model import Constraint, Model
@@ -80,7 +80,7 @@ def _simulate(model: Model, key: PRNGKeyArray, rows: Row) -> tuple[State, dict[s
         return (state, keep_first(carry[1], status, index)), (state[0], y)
 
     inputs = (rows, jnp.arange(len(normal)), moves, errors)
-    (_, status), (states, y) = native.scan(step, (origin, success(slots)), inputs)
+    (_, status), (states, y) = loops.scan(step, (origin, success(slots)), inputs)
     return states, y, status
 
 

@@ -58,7 +58,7 @@ def correct(
 ) -> Correction:
     """Condition a zero-mean Gaussian on every sensor. `magnitude` sets the state's rounding."""
     variances = factor.variances()
-    negligible = epsilon(variances) ** 1.5
+    negligible, ignored = epsilon(variances) ** 1.5, jnp.finfo(variances.dtype).max ** 0.75
     state = (jnp.zeros_like(variances), factor, jnp.zeros((), variances.dtype))
     whitened, weights, conflicts = {}, {}, {}
     any_hard = jnp.array(False)
@@ -82,13 +82,14 @@ def correct(
             strict=True,
         ):  # fmt: skip
             error = y - h @ delta
-            new_factor, gain, total = condition(factor, h, variance)
             # A hard constraint that already holds has a variance made of rounding errors.
-            redundant = jnp.where(hard, total <= negligible * (h**2 @ variances), False)
+            predicted_variance = (h @ factor.lower) ** 2 @ factor.diagonal
+            redundant = jnp.where(
+                hard, predicted_variance <= negligible * (h**2 @ variances), False
+            )
             allowed = epsilon(h) ** 0.25 * (jnp.abs(h) @ (magnitude + safe_sqrt(variances)))
             conflicts[name] |= jnp.where(redundant, jnp.abs(error) > allowed, False)
-            factor = select(redundant, factor, new_factor)
-            error, total = jnp.where(redundant, 0, error), jnp.where(redundant, 1, total)
+            factor, gain, total = condition(factor, h, jnp.where(redundant, ignored, variance))
             delta += gain * error
             surprise = error * ratio(error, total) + jnp.log(total) + math.log(2 * math.pi)
             log_likelihood -= jnp.where(present & ~redundant, surprise / 2, 0)

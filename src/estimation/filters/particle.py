@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .. import native
+from .. import loops
 from ..costs import as_parameter
 from ..data import Row
 from ..factors import gram, ratio, safe_sqrt, solve_unit
@@ -96,7 +96,7 @@ class Particle(Filter):
 
         # Only the scale of a cost may depend on the state, so any particle gives its shape.
         _, noise = system.move(take(particles, 0), row)
-        particles, costs, residuals, robust = native.map(
+        particles, costs, residuals, robust = loops.map(
             propagate, (particles, self._draw(draw_key, noise))
         )
         log_likelihood = jax.nn.logsumexp(before - costs)
@@ -132,7 +132,7 @@ def _moments(particles: Joint, weights: Array) -> tuple[Joint, Array]:
     """The weighted mean on the manifold, refined from the heaviest particle, and the covariance."""
 
     def offsets(centre: Joint) -> Array:
-        return native.map(lambda particle: minus(particle, centre), particles)
+        return loops.map(lambda particle: minus(particle, centre), particles)
 
     mean = take(particles, jnp.argmax(weights))
     for _ in range(2):

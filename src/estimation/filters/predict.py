@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .. import native
+from .. import loops
 from ..data import Row, as_arrays
 from ..factors import factorise
 from ..manifolds import State, tangent_size
@@ -34,10 +34,10 @@ def _predict(
         return (belief, status), Moments(belief.mean[0], belief.factor.dense())
 
     belief = Belief(
-        (as_state(start.mean, system.dtype), {}), native.call(lambda: factorise(start.cov))
+        (as_state(start.mean, system.dtype), {}), loops.call(lambda: factorise(start.cov))
     )
     rows = cast(Row(dt, {}, u, ~moving, moving), system.dtype)
-    (_, status), ahead = native.scan(step, (belief, success(SLOTS)), (rows, jnp.arange(len(dt))))
+    (_, status), ahead = loops.scan(step, (belief, success(SLOTS)), (rows, jnp.arange(len(dt))))
     return ahead, status
 
 

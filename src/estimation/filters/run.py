@@ -1,6 +1,7 @@
 """Run any filter over a recording, or one row at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .. import native
+from .. import loops
 from ..data import Data, Row, as_arrays, rows_of
 from ..model import Model
 from ..results import FilterResult
@@ -80,7 +81,7 @@ def advance(
 
 def sweep(system: System, method: Filter, rows: Row) -> FilterResult:
     method = cast(method, system.dtype)
-    scan: Any = native.scan if method._small_step else lax.scan
+    scan: Any = loops.scan if method._small_step else lax.scan
     first = start(system, method, jax.tree.map(lambda u: u[0], rows.u))
     last, results = scan(lambda progress, row: advance(system, method, progress, row), first, rows)
     status = dataclasses.replace(last.status, slots=results.status.slots)
@@ -151,7 +152,8 @@ def _step(
     system = System(model, state.priors, progress.log_likelihood.dtype)
     first = progress.rows == 0
     row = cast(Row(jnp.where(first, 0.0, dt), y, u, first, jnp.array(True)), system.dtype)
-    progress, result = native.call(lambda: advance(system, state.method, progress, row))
+    step = functools.partial(advance, system, state.method, progress, row)
+    progress, result = loops.call(step) if state.method._small_step else step()
     return FilterState(state.method, state.priors, progress), result
 
 

@@ -1,11 +1,12 @@
 """A filter fed one sample at a time from Python.
 
-A call into JAX costs a few microseconds per array, so the model, the state, the row and the result
-each cross it packed into flat vectors.
+Every array that a call passes costs time, so the model and state, the row and the result are each
+packed into flat vectors.
 """
 
 import contextlib
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Mapping
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .. import native
 from ..data import as_arrays
 from ..io import load_document, save_document
 from ..model import Model
@@ -51,11 +53,14 @@ class _Layout(NamedTuple):
             places.append((vector, dtype, start, ends[vector], leaf.shape))
         return cls(tree, tuple(places))
 
-    def pack(self, value: PyTree) -> dict[str, Array]:
+    def sizes(self) -> dict[str, int]:
+        return {vector: stop for vector, _, _, stop, _ in self.places}
+
+    def pack(self, value: PyTree, module: Any = jnp) -> dict[str, Any]:
         pieces: dict[str, list[Array]] = {}
         for leaf, (vector, *_) in zip(jax.tree.leaves(value), self.places, strict=True):
-            pieces.setdefault(vector, []).append(jnp.ravel(leaf).astype(vector))
-        return {vector: jnp.concatenate(parts) for vector, parts in pieces.items()}
+            pieces.setdefault(vector, []).append(module.ravel(leaf).astype(vector))
+        return {vector: module.concatenate(parts) for vector, parts in pieces.items()}
 
     def unpack(self, vectors: Mapping[str, Any]) -> PyTree:
         return self.tree.unflatten(
@@ -66,19 +71,25 @@ class _Layout(NamedTuple):
         )
 
 
-def _step(
-    kept: dict[str, Array], row: Array, layouts: tuple[_Layout, _Layout], fixed: Any
-) -> tuple[PyTree, FilterResult]:
-    model, state = eqx.combine(layouts[0].unpack(kept), fixed[0].unflatten(fixed[1]))
-    dt, y, u = layouts[1].unpack({row.dtype.name: row})
-    state, result = step_filter(model, state, dt, y, u, throw=False)
-    return layouts[0].pack(eqx.filter((model, state), eqx.is_array)), result
+@functools.lru_cache(maxsize=32)
+def _compile(
+    kept: _Layout, row: _Layout, fixed: tuple[Any, tuple]
+) -> tuple[native.Direct, _Layout]:
+    """The step from packed vectors to packed vectors, and the layout of its result."""
+    layouts, dtype = [], row.places[0][1]
 
+    def step(*vectors: Array) -> list[Array]:
+        arrays = kept.unpack(dict(zip(kept.sizes(), vectors[1:], strict=True)))
+        model, state = eqx.combine(arrays, fixed[0].unflatten(fixed[1]))
+        state, result = step_filter(
+            model, state, *row.unpack({dtype.name: vectors[0]}), throw=False
+        )
+        layouts.append(_Layout.of(result, dtype))
+        arrays = eqx.filter((model, state), eqx.is_array)
+        return [*layouts[0].pack(result).values(), *kept.pack(arrays).values()]
 
-@jax.jit(static_argnums=(2, 3))
-def _packed_step(kept: dict[str, Array], row: Array, layouts: Any, fixed: Any) -> tuple[Any, Array]:
-    kept, result = _step(kept, row, layouts, fixed)
-    return kept, _Layout.of(result, row.dtype).pack(result)[row.dtype.name]
+    sizes = (*row.sizes().items(), *kept.sizes().items())
+    return native.Direct(step, *(np.zeros(size, name) for name, size in sizes)), layouts[0]
 
 
 class Stream:
@@ -103,7 +114,7 @@ class Stream:
         time_unit: float = 1.0,
     ) -> None:
         self._dtype = np.dtype(jnp.result_type(float) if dtype is None else dtype)
-        self._time_unit = time_unit
+        self._vector, self._time_unit = self._dtype.name, time_unit
         self._time: float | None = None
         self._rows = 0
         self._compiled: Any = None
@@ -112,7 +123,7 @@ class Stream:
             arrays, fixed = eqx.partition((cast(model, self._dtype), state), eqx.is_array)
             leaves, tree = jax.tree.flatten(fixed)
             self._layout, self._fixed = _Layout.of(arrays), (tree, tuple(leaves))
-            self._kept = jax.jit(self._layout.pack)(arrays)
+            self._kept = self._pack(arrays)
 
     @property
     def state(self) -> FilterState:
@@ -129,7 +140,7 @@ class Stream:
         if not (0 <= dt < math.inf and math.isfinite(t)):
             raise ValueError(f"time runs backward, or is not finite: from {self._time} to {t}")
         if self._compiled is None:
-            self._compile(u)
+            self._prepare(u)
         row = self._blank.copy()
         row[0] = dt
         for name, value in y.items():
@@ -137,9 +148,8 @@ class Stream:
                 check_sensors(y, self._sensors)
             self._write(row, self._sensors[name], value, name)
         self._write(row, self._input, u, None)
-        with self._precision():
-            kept, packed = self._compiled(self._kept, row)
-        result = self._result.unpack({self._dtype.name: np.asarray(packed)})
+        packed, *kept = self._compiled(row, *self._kept)
+        result = self._result.unpack({self._vector: packed})
         if result.status.code:
             status = dataclasses.replace(result.status, row=np.int64(self._rows))
             raise EstimationError(status.message, result)
@@ -178,8 +188,7 @@ class Stream:
         state = dataclasses.replace(
             state, progress=jax.tree.structure(state.progress).unflatten(arrays)
         )
-        with self._precision():
-            self._kept = jax.jit(self._layout.pack)(eqx.filter((model, state), eqx.is_array))
+        self._kept = self._pack(eqx.filter((model, state), eqx.is_array))
         self._time, self._rows = time, rows
         return self
 
@@ -187,11 +196,14 @@ class Stream:
         needed = self._dtype.itemsize == 8 and not jax.config.jax_enable_x64
         return jax.enable_x64(True) if needed else contextlib.nullcontext()
 
+    def _pack(self, arrays: PyTree) -> list[np.ndarray]:
+        return list(self._layout.pack(jax.device_get(arrays), np).values())
+
     def _unpacked(self) -> tuple[Model, FilterState]:
-        arrays = self._layout.unpack(jax.device_get(self._kept))
+        arrays = self._layout.unpack(dict(zip(self._layout.sizes(), self._kept, strict=True)))
         return eqx.combine(arrays, self._fixed[0].unflatten(self._fixed[1]))
 
-    def _compile(self, u: PyTree) -> None:
+    def _prepare(self, u: PyTree) -> None:
         """The first sample's input fixes the shape of a row."""
         with self._precision():
             model, state = self._unpacked()
@@ -202,10 +214,7 @@ class Stream:
             _, positions, input_positions = _positions(layout)
             self._sensors = {name: jax.tree.flatten(at) for name, at in positions.items()}
             self._input = jax.tree.flatten(input_positions)
-            static = ((self._layout, layout), self._fixed)
-            _, shapes = jax.eval_shape(lambda *args: _step(*args, *static), self._kept, self._blank)
-            self._result = _Layout.of(shapes, self._dtype)
-            self._compiled = _packed_step.lower(self._kept, self._blank, *static).compile()
+            self._compiled, self._result = _compile(self._layout, layout, self._fixed)
 
     def _write(self, row: np.ndarray, place: Any, value: PyTree, sensor: str | None) -> None:
         positions, tree = place

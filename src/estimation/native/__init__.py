@@ -5,7 +5,18 @@ transformations, `scalarize` turns it into a `graph`, `schedule` orders that, `e
 text, and `runtime` compiles it and hands it to XLA. This package knows nothing of estimation.
 """
 
-from .api import Route, call, explain, map, route, scan
+from .api import Route, call, explain, map, route, scan, zeros_absorb
+from .direct import Direct
 from .runtime import set_cache_folder
 
-__all__ = ["Route", "call", "explain", "map", "route", "scan", "set_cache_folder"]
+__all__ = [
+    "Direct",
+    "Route",
+    "call",
+    "explain",
+    "map",
+    "route",
+    "scan",
+    "set_cache_folder",
+    "zeros_absorb",
+]

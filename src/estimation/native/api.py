@@ -14,6 +14,7 @@ from jax.interpreters import partial_eval as pe
 from . import lowering, transforms
 from .graph import Unsupported
 from .loop import Loop, loop_p
+from .scalarize import SCOPE_PREFIX
 
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
@@ -30,6 +31,19 @@ def route(name: Literal["auto", "scan"]) -> AbstractContextManager[Any]:
     if name not in ("auto", "scan"):
         raise ValueError(f"the route must be 'auto' or 'scan', not {name!r}")
     return _route(name)
+
+
+def is_allowed() -> bool:
+    return _route.value != "scan" and not jax.config.jax_disable_jit
+
+
+def zeros_absorb(absorb: bool) -> AbstractContextManager[Any]:
+    """A context, inside a step, that says what a constant zero times NaN or infinity is.
+
+    By default it is NaN, as in `lax.scan`. With `absorb` it may be zero, which makes sparse algebra
+    much faster; use that for code which checks its own results. The innermost context decides.
+    """
+    return jax.named_scope(f"{SCOPE_PREFIX}{bool(absorb)}")
 
 
 def scan(
@@ -49,7 +63,7 @@ def scan(
     rows, row_tree = jax.tree.flatten(xs)
     lengths = {jnp.shape(x)[0] if jnp.ndim(x) else 0 for x in rows} | {length} - {None}
     # Mistakes go to lax.scan too, for its error messages.
-    if _route.value == "scan" or jax.config.jax_disable_jit or len(lengths) != 1 or 0 in lengths:
+    if not is_allowed() or len(lengths) != 1 or 0 in lengths:
         return with_lax()
 
     row_avals = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in (jax.typeof(x) for x in rows)]

@@ -18,7 +18,7 @@ from .schedule import Block, Schedule
 # The entries of the first operand; the size of each batch axis follows them.
 SIZES = ("blocks", "threads", "grain", "length", "members")
 # Byte offsets in XLA's FFI call frame and buffer, which its C ABI keeps stable.
-_OPERANDS, _RESULTS, _DATA = 72, 112, 24
+OPERANDS, RESULTS, DATA = 72, 112, 24
 
 
 def emit(loop: Loop, plan: Schedule, varies: Sequence[tuple[bool, ...]], lanes: int) -> str:
@@ -83,13 +83,13 @@ class _Kernel:
     def _locate_buffers(self) -> None:
         """Point each lane at its own member's part of every operand and result."""
         loop, put = self.loop, self.put
-        tables = {table: self._pointer_at("%frame", table) for table in (_OPERANDS, _RESULTS)}
+        tables = {table: self._pointer_at("%frame", table) for table in (OPERANDS, RESULTS)}
 
         def data(table: int, i: int) -> str:
-            return self._pointer_at(self._pointer_at(tables[table], 8 * i), _DATA)
+            return self._pointer_at(self._pointer_at(tables[table], 8 * i), DATA)
 
         def size(i: int) -> str:
-            address = put(f"getelementptr i32, ptr {data(_OPERANDS, 0)}, i64 {i}")
+            address = put(f"getelementptr i32, ptr {data(OPERANDS, 0)}, i64 {i}")
             return put(f"zext i32 {put(f'load i32, ptr {address}')} to i64")
 
         length, members = size(SIZES.index("length")), size(SIZES.index("members"))
@@ -123,11 +123,11 @@ class _Kernel:
             return [self._advance([base], row, aval)[0] for row in rows]
 
         self.operands = [
-            locate(data(_OPERANDS, i + 1), aval, varies, i >= loop.num_consts + loop.num_carry)
+            locate(data(OPERANDS, i + 1), aval, varies, i >= loop.num_consts + loop.num_carry)
             for i, (aval, varies) in enumerate(zip(loop.step.in_avals, self.varies, strict=True))
         ]
         self.results = [
-            locate(data(_RESULTS, i), aval, everywhere, i >= loop.num_carry)
+            locate(data(RESULTS, i), aval, everywhere, i >= loop.num_carry)
             for i, aval in enumerate(loop.step.out_avals)
         ]
 

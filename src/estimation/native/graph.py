@@ -116,6 +116,8 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        # While this is set, the caller vouches for its NaNs: taints are neither made nor kept.
+        self.zeros_absorb = False
         self._shared: dict[tuple[Any, ...], Node] = {}
         self._suspects: list[Node] = []
         self._suspect_bit: dict[Node, int] = {}
@@ -139,6 +141,8 @@ class Graph:
         """A unary or binary operation, whose result has the operands' dtype or is a boolean."""
         if b is None:
             return _tainted(self._unary(op, a.node), a.taint)
+        if self.zeros_absorb:
+            return self._binary(op, a.node, b.node)
         if op in _ABSORB_NAN:
             return self._binary(op, self.settle(a), self.settle(b))
         taint = a.taint | b.taint if a.taint and b.taint else a.taint or b.taint
@@ -164,6 +168,8 @@ class Graph:
         if condition.op == "not":
             return self.select(condition.args[0], if_false, if_true)
         chosen = self._select(condition, if_true.node, if_false.node)
+        if self.zeros_absorb:
+            return chosen
         taint = if_true.taint & if_false.taint
         if if_true.taint != if_false.taint:
             arms = (self._poison(arm.taint & ~taint, chosen.dtype) for arm in (if_true, if_false))
@@ -190,6 +196,8 @@ class Graph:
             if_false = if_false.args[2]
         if if_true is if_false or if_true.constant == 0 == if_false.constant:
             return if_true
+        if if_true.dtype == BOOL and if_true.constant and if_false.constant == 0:
+            return condition
         return self._node("select", (condition, if_true, if_false), if_true.dtype)
 
     def _unary(self, op: str, a: Node) -> Node:
@@ -246,7 +254,9 @@ class Graph:
 
     def _times_zero(self, node: Node) -> Scalar:
         zero = self.literal(0, node.dtype)
-        return Scalar(zero, self._suspect(node)) if node.dtype.kind == "f" else zero
+        if self.zeros_absorb or node.dtype.kind != "f":
+            return zero
+        return Scalar(zero, self._suspect(node))
 
     def _suspect(self, node: Node) -> int:
         """The taint that stands for "`node` may not be finite"."""

@@ -24,7 +24,8 @@ def plan(loop: Loop) -> Schedule:
     """The scalar program of a loop. Raises `Unsupported` if it is left to `lax.scan`."""
     if 0 in loop.batch:
         raise Unsupported("the batch is empty")
-    program = schedule(*scalarize(loop.step), loop.num_consts)
+    # With a single step there is nothing to gain from hoisting, and branches to lose.
+    program = schedule(*scalarize(loop.step), loop.num_consts if loop.length > 1 else 0)
     if program.operations > MAX_OPERATIONS:
         raise Unsupported(f"the step unrolls to {program.operations:,} operations")
     return program

@@ -7,6 +7,7 @@ import hashlib
 import os
 import threading
 from pathlib import Path
+from typing import Any
 
 import jax
 import llvmlite
@@ -156,10 +157,16 @@ def register(kernel: str) -> str:
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
             engine.add_object_file(llvm.ObjectFileRef.from_data(_machine_code(name, text)))
             engine.finalize_object()
-            handler = ctypes.c_void_p(engine.get_function_address("handler"))
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+            address = ctypes.c_void_p(engine.get_function_address("handler"))
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")
             _engines[name] = engine
     return name
+
+
+def handler(name: str) -> Any:
+    """A registered kernel, as a C function of XLA's call frame."""
+    address = _engines[name].get_function_address("handler")
+    return ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(address)
 
 
 def _target_machine() -> llvm.TargetMachine:

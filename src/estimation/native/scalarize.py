@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +16,8 @@ from .loop import Loop
 
 MAX_ELEMENTS = 20_000
 MAX_INNER_STEPS = 128
+SCOPE_PREFIX = "zeros_absorb_"
+_SCOPE = re.compile(SCOPE_PREFIX + "(True|False)")
 _ARRAY_RULES = arrays.RULES | algebra.RULES
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2"}
 
@@ -53,12 +56,16 @@ def _evaluate(graph: Graph, closed: Any, args: Sequence[Symbols]) -> list[Symbol
     constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
     values = {var: constant(value, var.aval) for var, value in constants}
     values.update(zip(jaxpr.invars, args, strict=True))
+    outer = graph.zeros_absorb
     for eqn in jaxpr.eqns:
+        scopes = _SCOPE.findall(str(eqn.source_info.name_stack))
+        graph.zeros_absorb = scopes[-1] == "True" if scopes else outer
         results = _equation(graph, eqn, [read(var) for var in eqn.invars])
         if not eqn.primitive.multiple_results:
             results = [results]
         for var, result in zip(eqn.outvars, results, strict=True):
             values[var] = np.asarray(result, dtype=object)
+    graph.zeros_absorb = outer
     return [read(var) for var in jaxpr.outvars]
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .. import native
+from .. import loops
 from ..costs import Gaussian
 from ..data import Row
 from ..factors import Factor, condition, factorise, gram
@@ -84,7 +84,7 @@ class FixedLag(Filter):
         full = blank | {name: conform(name, y, blank[name]) for name, y in row.y.items()}
         row = row._replace(y=cast(full, system.dtype))
         # One filter step gives the new row's start, its innovations and its likelihood.
-        guess, result = native.call(lambda: Extended()._step(system, window.newest, row))
+        guess, result = loops.call(lambda: Extended()._step(system, window.newest, row))
         # Until the window has filled, its idle rows need an input that the model can take.
         rows = window.rows._replace(
             u=select(row.first & ~window.rows.active.any(), row.u, window.rows.u)
@@ -106,7 +106,7 @@ class FixedLag(Filter):
         oldest = take((rows, at.before, at.noise, at.after, posterior.penalty.multipliers), 0)
         penalty = Penalty(posterior.penalty.scale, oldest[-1])
         newest, factor = take(at.after, -1), cov[-1]
-        arrival, factor = native.call(
+        arrival, factor = loops.call(
             lambda: (_marginalise(system, window.arrival, *oldest[:-1], penalty), factorise(factor))
         )
         (mean, state_cov), (params, params_cov) = split_joint(newest, cov[-1])

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from .. import native
+from .. import loops
 from ..factors import epsilon
 from ..manifolds import tangent_names
 from ..observability import Observability
@@ -78,5 +78,5 @@ def observability(problem: Problem, posterior: Posterior) -> Observability:
         return each_column(factor, each_column(factor, first))
 
     return Observability(
-        stop_gradient(native.call(in_prior_units)), coordinate_names(problem.origin)
+        stop_gradient(loops.call(in_prior_units)), coordinate_names(problem.origin)
     )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .. import native
+from .. import loops
 from ..factors import epsilon, solve_unit
 from ..filters.extended import Extended
 from ..filters.run import sweep
@@ -77,7 +77,7 @@ def from_guess(problem: Problem, guess: State) -> tuple[Trajectory, Costs, Statu
 
     status = check_priors(success(slot_names(problem.sensor_sizes())), problem.origin_noise)
     inputs = (problem.rows, jnp.arange(length), before, after)
-    (feasible, status), (noise, *costs) = native.scan(visit, (jnp.array(True), status), inputs)
+    (feasible, status), (noise, *costs) = loops.scan(visit, (jnp.array(True), status), inputs)
     root = jnp.zeros(len(problem.flat), system.dtype)
     start = Trajectory(root, jnp.where(feasible, noise, 0), before, after, feasible)
     return start, Costs(root_cost(problem, root), *costs), status

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import native
+from .. import loops
 from ..factors import Factor, epsilon, gram, ratio, solve_unit
 from ..manifolds import linearise, minus, tangent_size
 from ..system import Joint
@@ -105,7 +105,7 @@ def backward(
     zeros = jnp.zeros(size, system.dtype)
     nothing = (Terms(jnp.diag(zeros), zeros, zeros), jnp.zeros(3, system.dtype), -penalty.scale)
     inputs = (problem.rows, at.noise, at.before, at.after, penalty.multipliers)
-    (future, totals, sizes), rows = native.scan(visit, nothing, inputs, reverse=True)
+    (future, totals, sizes), rows = loops.scan(visit, nothing, inputs, reverse=True)
     root, prior_variances, decrease = _root_step(problem, at, future, exactness, damping)
     step_rounding = 4 * totals[2]
     cost_rounding = 4 * jnp.sqrt(totals[1]) + step_rounding
@@ -136,7 +136,7 @@ def _root_step(
         conditional, _, decrease = _eliminate(quadratic.stack(prior, data), count)
         return conditional, jnp.where(flat, 1 / ridge, 1), decrease
 
-    return native.call(solve)
+    return loops.call(solve)
 
 
 @eqx.filter_jit
@@ -165,7 +165,7 @@ def forward(
 
     root = at.root + share * root_step
     inputs = (problem.rows, at.noise, at.before, feedback, steps)
-    _, (noise, before, after, costs, violations) = native.scan(visit, problem.start(root), inputs)
+    _, (noise, before, after, costs, violations) = loops.scan(visit, problem.start(root), inputs)
     reached = Trajectory(root, noise, before, after, jnp.array(True))
     return reached, Costs(root_cost(problem, root), costs, violations)
 
@@ -184,6 +184,6 @@ def covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array
         return gram((slopes @ policy.root.spread).T, policy.root.variances)
 
     zeros = jnp.zeros(tangent_size(problem.origin), problem.system.dtype)
-    first = native.call(at_origin) if problem.flat else Factor(jnp.diag(zeros), zeros)
+    first = loops.call(at_origin) if problem.flat else Factor(jnp.diag(zeros), zeros)
     inputs = (policy.state_slopes, policy.noise_slopes, policy.rows.variances)
-    return native.scan(visit, first, inputs)[1]
+    return loops.scan(visit, first, inputs)[1]

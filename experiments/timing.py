@@ -1,0 +1,26 @@
+"""What the benchmarks share."""
+
+import argparse
+import time
+
+import jax
+
+
+def is_small(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--small", action="store_true", help="a quick run that only checks the code"
+    )
+    return parser.parse_args().small
+
+
+def seconds(function, *args):
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*args))
+    return time.perf_counter() - start, result
+
+
+def first_and_warm(function, *args, repeats=7):
+    """The time of the first call, the median time of later ones, and the result."""
+    first, result = seconds(function, *args)
+    return first, sorted(seconds(function, *args)[0] for _ in range(repeats))[repeats // 2], result
