@@ -1,0 +1,5 @@
+"""Sensor errors: their model, their calibration, and noise terms from the Allan deviation."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
