@@ -3,12 +3,14 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 MISSING = frozenset(
     ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "-nan(ind)", "<na>"]
 )
-_TIDY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "’": "'"})
+_TIDY = str.maketrans({"−": "-", "–": "-", "’": "'"})
+_PLAIN_NUMBER = re.compile(r"[-+]?\d{1,30}([.,]\d{1,60})?([eE][-+]?\d{1,3})?")
 _NUMBER = re.compile(
     r"[-+]?(\d[\d.,']*( \d{3}[\d.,]*)*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I
 )
@@ -36,11 +38,15 @@ def is_missing(cell: str) -> bool:
 
 
 def _tidy(cell: str) -> str:
-    return cell.translate(_TIDY).lstrip("'=").strip('"')
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_TIDY)
+    return cell.lstrip("'=").strip('"')
 
 
 def is_number(cell: str) -> bool:
-    if len(cell) > 400 or cell.endswith(",") or not _NUMBER.fullmatch(_tidy(cell)):
+    if _PLAIN_NUMBER.fullmatch(cell):
+        return True
+    if len(cell) > 100 or cell.endswith(",") or not _NUMBER.fullmatch(_tidy(cell)):
         return False
     return any(to_number(cell, mark) is not None for mark in ".,")
 

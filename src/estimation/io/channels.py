@@ -12,10 +12,10 @@ from .units import split_unit
 
 Columns = Mapping[str, str | int | Sequence[str | int]]
 ROLES = {"t": 1, "gyr": 3, "acc": 3, "mag": 3, "quat": 4}
+_MATRIX = [f"mat[{row}][{column}]" for row in "123" for column in "123"]  # as Xsens writes it
 _REFERENCE = frozenset(
     ["ref", "reference", "opt", "optical", "gt", "truth", "true", "mocap", "vicon"]
 )
-_SENSOR_COLUMN = re.compile(r"(sensor|device|imu|node)(id|name|type|index|number|tag)?|id|type")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Signal:
     numbered: bool = False
 
     def values(self, table: Table) -> np.ndarray:
+        if len(self.headers) == 9:
+            return _quaternions(np.stack([numbers(table, h) for h in self.headers], axis=1))
         result = np.zeros((len(table), len(self.headers)))
         for index, (header, sign) in enumerate(zip(self.headers, self.signs, strict=False)):
             if header:
@@ -41,34 +43,37 @@ class Signal:
         return f"{self.headers[0] or 0}…" if len(self.headers[0]) > 4 else ", ".join(self.headers)
 
 
-def split_by_sensor(parts: dict[str, Table]) -> dict[str, Table]:
-    """Give each sensor its own table, where a column says which one a row is from."""
-    result = {}
-    for part, table in parts.items():
-        header = next((h for h in table if _SENSOR_COLUMN.fullmatch(names.simplify(h))), None)
-        values = table.columns[header] if header else np.empty(0)
-        keys = [key for key in dict.fromkeys(values.tolist()) if key == key and key != ""]
-        if not 1 < len(keys) <= min(64, len(values) / 3):
-            result[part] = table
-            continue
-        for key in keys:
-            name = f"{key:.15g}" if isinstance(key, float) else str(key)
-            result[f"{part} {name}" if len(parts) > 1 else name] = table.take(values == key)
-    return result
+def _quaternions(matrices: np.ndarray) -> np.ndarray:
+    """Convert rotation matrices, flattened by rows, through the best-conditioned row of 4 q qᵀ."""
+    xx, xy, xz, yx, yy, yz, zx, zy, zz = matrices.T
+    outer = np.array(
+        [
+            [1 + xx + yy + zz, zy - yz, xz - zx, yx - xy],
+            [zy - yz, 1 + xx - yy - zz, xy + yx, xz + zx],
+            [xz - zx, xy + yx, 1 - xx + yy - zz, yz + zy],
+            [yx - xy, xz + zx, yz + zy, 1 - xx - yy + zz],
+        ]
+    )
+    quat = outer[np.einsum("iin->ni", outer).argmax(axis=1), :, np.arange(len(matrices))]
+    quat[~matrices.any(axis=1)] = np.nan
+    return quat / np.linalg.norm(quat, axis=1, keepdims=True)
 
 
 def find_signals(parts: dict[str, Table]) -> list[Signal]:
     signals = []
     for part, table in parts.items():
+        outer_label, outer_variant = names.context_words(part) if len(parts) > 1 else ((), ())
+        by_case = {header.lower(): header for header in table}
+        if all(entry in by_case for entry in _MATRIX):
+            matrix = tuple(by_case[entry] for entry in _MATRIX)
+            signals.append(Signal("quat", part, matrix, (*outer_label, "mat")))
         for key, axes in _groups(part, table).items():
             quantity, label, variant = key
             orders = ["wxyz", "0123", "1234"] if quantity == "quat" else ["xyz", "012", "123"]
             order = next((order for order in orders if set(order) == set(axes)), None)
             if order is None:
                 continue
-            if len(parts) > 1:
-                outer_label, outer_variant = names.context_words(part)
-                label, variant = outer_label + label, outer_variant + variant
+            label, variant = outer_label + label, outer_variant + variant
             headers = tuple(axes[axis] for axis in order)
             signals.append(
                 Signal(quantity, part, headers, label, variant, numbered=order.isdigit())

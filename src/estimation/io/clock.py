@@ -63,6 +63,11 @@ def find_clock(
         scale = units.given_unit(unit, "t")[1]
     elif known is not None:
         scale = known
+        if step * scale < 2e-4 and 9e8 < stamps[0] * scale * 1e3 < 4e9:
+            raise ValueError(
+                f"{table.source}: the unit of {header!r} gives {1 / (step * scale):,.0f} Hz, and "
+                "its values look like dates in a unit 1000 times larger; pass --time-unit"
+            )
     else:
         assumed = 1.0 if t_is_seconds and header == "t" and step < 1e3 else None
         try:
@@ -108,7 +113,7 @@ def stated_rate(table: Table) -> float | None:
         if value > 0 and (about_samples and (in_hertz or not after)):
             return value * (1e3 if after.lower() == "khz" else 1)
     alone = re.search(
-        r"^\W*(?:rate|frequency)\W+(\d+\.?\d*)\W*hz",
+        r"(?:^\W*(?:rate|frequency)\W+|actigraph.* at )(\d+\.?\d*)\W*hz",
         table.attributes.get("preamble", ""),
         re.I | re.M,
     )
@@ -118,7 +123,7 @@ def stated_rate(table: Table) -> float | None:
 def time_column(table: Table) -> str | None:
     """Of the columns named like time, the one that advances most often; the first among equals."""
     preferred = vendors.identify(table).time
-    scores = {}
+    scores: dict[str, tuple] = {}
     for header, values in table.columns.items():
         stem = units.split_unit(header)[0]
         if values.dtype.kind != "M" and not names.is_time(stem, table.units[header]):
@@ -190,16 +195,14 @@ def guess_scale(
     by_date = [
         u for u, scale in scales.items() if 9e8 < first * scale < 4e9 and not step * scale > 60
     ]
-    # Units lie a factor of 1000 apart, so only one puts the rate between 2 Hz and 2 kHz. A step
-    # near 1 is left out: it could as well be 1 Hz, 1 kHz or a counter.
+    # Units lie a factor of 1000 apart, so only one puts the rate between 2 and 670 Hz. A step near
+    # 1 or 1000 is left out: it could as well be 1 Hz, 1 kHz or a counter.
     by_step = [u for u, scale in scales.items() if 1.5e-3 < step * scale <= 0.5]
     if step < 0.01 or math.isnan(step):
         by_step = ["s"]
-    if 20000 < first < 80000 and step < 1e-5:
+    if 20000 < first < 80000 and step < 5e-5:
         notes.append(f"{header!r} has no unit; assumed a spreadsheet's days (--time-unit sets it)")
         return 86400.0
-    if step > 0 and 1e6 * 0.5 < step <= 1.5e6 and not by_date:
-        by_step = []
     found = by_rate or by_date or by_step
     if not found:
         raise NoClockError(
@@ -235,7 +238,7 @@ def unwrap(stamps: np.ndarray, header: str, notes: list[str]) -> np.ndarray:
     if modulus is None or np.ptp(stamps) > modulus:
         return stamps
     notes.append(f"{header!r} wraps around at {modulus:.10g}; unwrapped it")
-    turns = np.cumsum(steps < -modulus / 2) - np.cumsum(steps > modulus * 7 / 8)
+    turns: np.ndarray = np.cumsum(steps < -modulus / 2) - np.cumsum(steps > modulus * 7 / 8)
     return stamps + modulus * np.r_[0, turns]
 
 

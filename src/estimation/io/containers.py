@@ -176,6 +176,8 @@ def _flatten(data: Mapping[Any, Any], prefix: str, depth: int) -> Iterator[tuple
 
 
 def _as_array(value: Any) -> np.ndarray:
+    if getattr(getattr(value, "dtype", None), "tz", None):  # pandas would give objects
+        return np.asarray(value, "datetime64[ns]")
     try:
         array = np.asarray(value)
     except ValueError:
@@ -210,7 +212,7 @@ def tables_from_mapping(data: Mapping[Any, Any], source: str) -> dict[str, Table
     for name, array in arrays.items():
         owner = max((group for group in timed if name.startswith(f"{group}/")), key=len, default="")
         groups.setdefault((owner, len(array)), {})[name] = array
-    tables = {}
+    tables: dict[str, Table] = {}
     for (owner, _), group in groups.items():
         nearest = dict(sorted(attributes.items(), key=lambda item: not item[0].startswith(owner)))
         tables[" " * len(tables)] = table_from_arrays(group, nearest, source)
@@ -220,7 +222,7 @@ def tables_from_mapping(data: Mapping[Any, Any], source: str) -> dict[str, Table
 def table_from_arrays(
     arrays: Mapping[str, np.ndarray], attributes: dict[str, Any], source: str = "the data"
 ) -> Table:
-    limits.check_columns(source, sum(array[0].size for array in arrays.values()))
+    limits.check_columns(source, sum(array.size // len(array) for array in arrays.values()))
     columns, units = {}, {}
     for name, array in arrays.items():
         stem, unit = split_unit(name)

@@ -1,7 +1,5 @@
 """Tables and live rows as CSV, in which text stays text."""
 
-import csv
-import io
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
@@ -97,8 +95,5 @@ def _cell(value: Any) -> str:
     text = str(value)
     if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")):
         text = "'" + text
-    buffer = io.StringIO()
     # Spreadsheets in other locales split on semicolons and tabs, so those are quoted as well.
-    quoting = csv.QUOTE_ALL if ";" in text or "\t" in text else csv.QUOTE_MINIMAL
-    csv.writer(buffer, quoting=quoting).writerow([text])
-    return buffer.getvalue()[:-2]
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;"\t\r\n') else text

@@ -16,6 +16,7 @@ from .table import Table
 
 _BLOCK_CHARACTERS = 2**19
 _BAD_SHARE = 0.2
+_SUMMARY = re.compile(r"(grand |sub)?(total|sum|summe|mean|average|avg|min|max|std)s?:?", re.I)
 
 
 def read_delimited(
@@ -59,6 +60,18 @@ def parse_blocks(
     for block in itertools.chain([head[layout.first_row :]], blocks):
         parser.add(block)
     return parser.table(source, notes)
+
+
+def _join_quoted(lines: list[str], first: int) -> Iterator[tuple[int, str]]:
+    """Number the rows, joining the few lines of a quoted cell with line breaks in it."""
+    start = 0
+    while start < len(lines):
+        end = start + 1
+        if lines[start].count('"') % 2:
+            closing = (i for i in range(end, min(end + 5, len(lines))) if lines[i].count('"') % 2)
+            end = next(closing, start) + 1
+        yield first + start, "".join(lines[start:end]).rstrip("\n").replace("\n", " ")
+        start = end
 
 
 class _Problems:
@@ -153,8 +166,9 @@ class _Parser:
 
     def _parse_any(self, lines: list[str]) -> tuple[np.ndarray, np.ndarray]:
         layout, width = self.layout, len(self.layout.headers)
-        numbers, texts = [], []
-        for number, line in enumerate(lines, self.line):
+        numbers: list[list[float]] = []
+        texts = []
+        for number, line in _join_quoted(lines, self.line):
             if is_blank(line) or COMMENT.match(line):
                 continue
             row = cells.split(line, layout.separator)
@@ -162,8 +176,11 @@ class _Parser:
             row += [""] * (width - len(row))
             values = [self._number(row[index]) for index in self.numeric]
             unreadable = values.count(None)
-            if any(row[width:]) or (
-                unreadable and not any(v is not None and v == v for v in values)
+            is_summary = unreadable and _SUMMARY.fullmatch(row[0])
+            if (
+                any(row[width:])
+                or is_summary
+                or (unreadable and not any(v is not None and v == v for v in values))
             ):
                 self.skipped.add(number, line)
                 continue

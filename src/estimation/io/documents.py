@@ -4,6 +4,7 @@ import json
 import math
 import os
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -63,6 +64,8 @@ def load_document(path: PathLike, *, format: str, version: int = 1) -> dict[str,
 def parse_file(path: Path, limit: int) -> dict[str, Any]:
     """Parse TOML or JSON, within the limits on size and nesting."""
     text, encoding = read_small_text(path, limit)
+    # Text copied from a web page brings no-break spaces; macOS stores accents apart from letters.
+    text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
     is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
     too_deep = ValueError(f"{path} is nested deeper than the limit of {limits.NESTING} levels")
     # tomllib takes quadratic time over a long dotted key, so those are refused before parsing.

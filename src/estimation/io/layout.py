@@ -1,6 +1,7 @@
 """Finds the separator, header, units and first data row in the opening lines of a text file."""
 
 import dataclasses
+import itertools
 import re
 from collections import Counter
 
@@ -8,9 +9,10 @@ from . import cells, limits, names
 from .table import unique_headers
 from .units import kind_of, split_unit
 
-COMMENT = re.compile(r'\s*"?(#(?!N/A)|//|%)')
+COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|//|%)')  # but not a spreadsheet's #DIV/0!
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[\s,;]*', re.I)
-_SAMPLE_ROWS = 60
+_SAMPLE_ROWS = 30
+_PREAMBLE_KEPT = 2**14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +47,8 @@ def find_layout(lines: list[str], source: str, decimal: str | None = None) -> La
     rows = {i: cells.split(lines[i], separator) for i in plain}
     start, textual = _first_full_row(rows)
     if start is None:
-        raise ValueError(f"{source} has no rows of numbers in its first {len(lines):,} lines")
+        where = f" in its first {len(lines):,} lines" if len(lines) > limits.HEADER_LINES else ""
+        raise ValueError(f"{source} has no rows of numbers{where}")
     body = [row for i, row in rows.items() if i >= start]
     cell_count = _commonest([len(row) for row in body])
     width = _commonest([len(_trimmed(row)) for row in body])
@@ -64,10 +67,10 @@ def find_layout(lines: list[str], source: str, decimal: str | None = None) -> La
     if not headers:
         headers = [""] * max(len(_trimmed(row)) for row in body if len(row) == cell_count)
     first_row = header_lines[-1] + 1 if header_lines else start
-    numeric = (c for row in body for i, c in enumerate(row) if i not in textual and not c.isdigit())
-    marked = [c for c in numeric if "," in c or "." in c]
-    if decimal is None and any("," in cell for cell in marked):
-        decimal = cells.decimal_mark(filter(cells.is_number, marked[:20_000]), source)
+    if decimal is None and any("," in "".join(row) for row in body):
+        numeric = (cell for row in body for i, cell in enumerate(row) if i not in textual)
+        marked = itertools.islice((c for c in numeric if "," in c or "." in c), 3000)
+        decimal = cells.decimal_mark(filter(cells.is_number, marked), source)
     headers = unique_headers(headers)
     units += [""] * len(headers)
     return Layout(
@@ -78,7 +81,7 @@ def find_layout(lines: list[str], source: str, decimal: str | None = None) -> La
         textual=[index in textual for index in range(len(headers))],
         first_row=first_row,
         cell_count=cell_count,
-        preamble="".join(lines[: header_lines[0] if header_lines else start]),
+        preamble="".join(lines[: header_lines[0] if header_lines else start])[:_PREAMBLE_KEPT],
     )
 
 
@@ -199,6 +202,6 @@ def _headers(
             units = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in rows[index]]
             units = ["" if cells.is_missing(unit) else unit for unit in units]
             used.append(index)
-        elif index in wordy:
+        elif index in wordy or (any(rows[index]) and set("".join(rows[index])) <= set("-=")):
             used.append(index)
     return headers, units, used

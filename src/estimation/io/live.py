@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -100,9 +101,10 @@ def _await_data(
             continue
         try:
             layout = find_layout([*(text for _, text in above), line], name, decimal)
-            _parse(line, layout)
-            for header in itertools.compress(layout.headers, layout.textual):
-                if names.channel(*units.split_unit(header)):
+            for header, text in _parse(line, layout)[0].items():
+                parts = units.split_unit(header)
+                is_bad_time = names.is_time(*parts) and not re.search(r"\d[-:/.]\d+[-:/.]\d", text)
+                if names.channel(*parts) or is_bad_time or header.isdigit():
                     raise _MalformedError(f"{header} is not a number")
         except (ValueError, _MalformedError) as error:
             refusals += 1

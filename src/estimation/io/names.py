@@ -7,6 +7,11 @@ from typing import NamedTuple
 
 from .units import kind_of, lookup
 
+
+def _vocabulary(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
 _QUANTITIES = {
     word: quantity
     for quantity, words in {
@@ -21,62 +26,21 @@ _QUANTITIES = {
 }
 _LETTERS = {"a": "acc", "g": "gyr", "w": "gyr", "m": "mag", "q": "quat"}
 _AXES = {"x": "x", "y": "y", "z": "z", "w": "w", "scalar": "w", "real": "w"}
-_WITHOUT_GRAVITY = frozenset(["free", "linear", "lin", "user", "dynamic", "earth"])
+_WITHOUT_GRAVITY = _vocabulary("free linear lin user dynamic earth")
 # Versions of one sensor's signal, with the most useful ranked lowest.
 _VARIANTS = {"cal": -1, "calibrated": -1, "corrected": -1, "ln": 0, "wr": 1, "high": 2, "highg": 2}
 _VARIANTS |= {"filtered": 1, "raw": 3, "uncal": 4, "uncalibrated": 4}
-_FILLER = frozenset(
-    ["axis", "field", "velocity", "vel", "rate", "rotation", "data", "total", "inertial", "vector"]
+_FILLER = _vocabulary("axis field velocity vel rate rotation data total inertial vector")
+_NOT_SAMPLES = _vocabulary(
+    "bias std sd cov covariance var variance sigma offset accuracy drift error err inc delta euler"
 )
-_NOT_SAMPLES = frozenset(
-    [
-        "bias",
-        "std",
-        "sd",
-        "cov",
-        "covariance",
-        "var",
-        "variance",
-        "sigma",
-        "offset",
-        "accuracy",
-        "drift",
-        "error",
-        "err",
-        "inc",
-        "delta",
-        "euler",
-    ]
+_TIME = _vocabulary(
+    "time times timestamp timestamps stamp stamps epoch epoc elapsed datetime date unixtime utc "
+    "zeit zeitstempel temps tiempo tempo tijd"
 )
-_TIME = frozenset(
-    [
-        "time",
-        "times",
-        "timestamp",
-        "timestamps",
-        "stamp",
-        "stamps",
-        "epoch",
-        "elapsed",
-        "datetime",
-        "date",
-        "unixtime",
-        "utc",
-        "zeit",
-        "zeitstempel",
-        "temps",
-        "tiempo",
-        "tempo",
-        "tijd",
-    ]
-)
-_TIME_ALONE = frozenset(["t", "ts"])
-_COUNTER = frozenset(
-    ["counter", "packet", "sample", "samples", "index", "idx", "seq", "sequence", "frame", "count"]
-)
-_NOT_TIME = frozenset(
-    ["delta", "diff", "step", "interval", "period", "zone", "valid", "offset", "start", "duration"]
-)
+_TIME_ALONE = _vocabulary("t ts")
+_COUNTER = _vocabulary("counter packet sample samples index idx seq sequence frame count")
+_NOT_TIME = _vocabulary("delta diff step interval period zone valid offset start duration")
 _LEXICON = {*_QUANTITIES, *_WITHOUT_GRAVITY, *_VARIANTS, *_FILLER, *_TIME, *_COUNTER}
 _LEXICON |= {"fine", "chip", "imu", "ang", "system", "sensor"}
 
@@ -145,13 +109,17 @@ def channel(name: str, unit: str, context: str = "") -> Channel | None:
     tokens = list(words(name))
     if _NOT_SAMPLES.intersection(tokens) or tokens[:2] in (["b", "w"], ["b", "a"]):
         return None
+    unit_kind = kind_of(unit) if unit else None
+    if unit_kind in ("acc", "gyr", "mag") and re.fullmatch(
+        r"(?!ma)[a-z]{1,2}[xyz]", "".join(tokens)
+    ):
+        tokens = ["".join(tokens)[:-1], tokens[-1][-1]]  # ASX (°/s), HX (uT)
     axes = [i for i, token in enumerate(tokens) if token in _AXES]
     axes = axes or [i for i, token in enumerate(tokens) if token in tuple("01234")]
     if not axes:
         return None
     place = axes[-1]
     axis = tokens.pop(place)
-    unit_kind = kind_of(unit) if unit else None
     quantity = _named_quantity(tokens)
     if quantity is None:
         letter = next(
@@ -195,6 +163,12 @@ def is_time(name: str, unit: str) -> bool:
     if _TIME_ALONE.intersection(tokens):
         return in_seconds or (len(tokens) == 1 and not unit)
     return len(tokens) == 1 and bool(lookup(tokens[0], "t")) and tokens[0] not in ("s", "min")
+
+
+def subject(name: str) -> set[str]:
+    """The words of a name, apart from those for time, with each quantity in one spelling."""
+    ignored = {*_TIME, *_TIME_ALONE, *_FILLER, "since", "reboot"}
+    return {_QUANTITIES.get(word, word) for word in words(name) if word not in ignored}
 
 
 def is_counter(name: str) -> bool:

@@ -51,8 +51,9 @@ def open_output(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Iterator[
     Missing folders are made. A `path` that is one of `inputs` is refused.
     """
     path = check_output(path, inputs=inputs)
-    if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
-        with path.open("wb") as file:
+    # A pipe, a device or a redirected standard output must not be replaced.
+    if (path.exists() and not path.is_file()) or str(path) == "/dev/stdout":
+        with path.open("ab") as file:
             yield file
         return
     target = Path(os.path.realpath(path))

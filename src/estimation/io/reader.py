@@ -13,6 +13,7 @@ from .output import protect
 from .recording import Recording
 from .scaling import NAMES, Unit
 from .sources import Source, open_source
+from .splitting import split_by_clock, split_by_sensor
 from .table import Table, listing
 
 _SHARED_SPAN = 0.8
@@ -108,7 +109,7 @@ def _open(
 ) -> tuple[Source, dict[str, list[Signal]]]:
     opened = open_source(source, encoding=encoding, decimal=decimal)
     protect(*opened.files)
-    opened = opened._replace(parts=channels.split_by_sensor(opened.parts))
+    opened = opened._replace(parts=split_by_clock(split_by_sensor(opened.parts)))
     return opened, channels.group_sensors(channels.find_signals(opened.parts))
 
 
@@ -178,6 +179,8 @@ class _Assembly:
     def _has_values(self, signal: Signal) -> bool:
         columns = [self.source.parts[signal.part].columns[header] for header in signal.headers]
         if any(column.dtype.kind not in "biuf" for column in columns):
+            if signal.quantity == "quat":
+                self.notes.append(f"left out the quaternion {signal}, which holds text")
             return signal.quantity != "quat"  # reported later, with an example of the text
         filled = [np.isfinite(column) for column in columns]
         if signal.quantity in ("quat", "mag"):  # devices write zeros for what they do not measure
@@ -236,6 +239,13 @@ class _Assembly:
             values[absurd] = np.nan
         if role == "quat":
             values[~values.any(axis=1)] = np.nan
+            flips = np.cumsum(np.einsum("ij,ij->i", values[1:], values[:-1]) < 0) % 2
+            values[1:][flips == 1] *= -1
+        elif (empty := np.isnan(values).all(axis=0)).any():
+            problem = f"the column {signal.headers[empty.argmax()]!r} is empty"
+            if role in self.options.need:
+                raise ValueError(f"{self.source.name}: {problem}")
+            self.notes.append(problem)
         if signal.part == self.base or np.array_equal(clock.t, self.t, equal_nan=True):
             return values
         shared = min(clock.t[-1], self.t[-1]) - max(clock.t[0], self.t[0])
@@ -302,7 +312,7 @@ class _Assembly:
         if free:
             problem = (
                 f"gravity has been removed from the accelerometer ({self.signals['acc']}); "
-                "estimation needs the raw or total acceleration"
+                "use the raw or total acceleration, or the folder that also holds the gravity"
             )
         removed = problem is not None and "removed" in problem
         self._implausible("acc", problem, fatal=not removed or "acc" in self.options.need)
@@ -341,7 +351,7 @@ class _Assembly:
             )
         if acc is not None and (zeros := np.count_nonzero(~acc.any(axis=1))):
             self.notes.append(f"{zeros:,} accelerometer row(s) are all zero, so not measurements")
-        if not {"gyr", "acc"} <= set(signals):
+        if not {"gyr", "acc", "mag"} <= set(signals):
             self.notes += channels.incomplete_groups(self.source.parts)
         clock, table = self.clocks[self.base], self.source.parts[self.base]
         columns = {kind: signals[kind].headers for kind in NAMES if kind in signals}

@@ -105,8 +105,10 @@ def infer_gyr_unit(
     if peak > 4500 or (whole and acc_unit is not None and acc_unit.name == "raw"):
         return RAW
     factor = plausibility.gyr_factor(t, gyr, acc)
+    if factor is not None and factor > 1:
+        return Unit("rad/s", 1.0, "header")  # no unit fits, which the caller's check reports
     if factor is not None:
-        unit = "rad/s" if factor >= 1 else "deg/s"
+        unit = "rad/s" if factor == 1 else "deg/s"
         return note_assumed("gyr", unit, "as the accelerometer's turning confirms", notes)
     if peak > 40:
         return (

@@ -7,6 +7,7 @@ import io
 import lzma
 import os
 import re
+import sys
 import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path, PurePosixPath
@@ -46,7 +47,10 @@ def open_source(source: Any, *, encoding: str | None = None, decimal: str | None
         return Source(source.source, {"": source}, [])
     if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
         return _open_files(listing(map(str, source), 3), [Path(p) for p in source], options, True)
-    if hasattr(source, "read"):
+    if isinstance(source, str | Path) and str(source) == "-":
+        name = "standard input"
+        return Source(name, {"": _read_stream(sys.stdin.buffer, name, options)}, [])
+    if hasattr(type(source), "read"):
         return Source("the stream", {"": _read_stream(source, "the stream", options)}, [])
     if not isinstance(source, str | os.PathLike):
         return Source("the data", containers.from_python(source), [])

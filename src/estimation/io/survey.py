@@ -52,5 +52,5 @@ def rest_periods(recording: Recording) -> np.ndarray:
             still &= np.linalg.norm(blocks.std(axis=1), axis=1) < spread
             still &= np.linalg.norm(blocks.mean(axis=1), axis=1) < level
     edges = np.flatnonzero(np.diff(np.r_[False, still, False])).reshape(-1, 2) * size
-    periods = t[edges - [0, 1]]
+    periods = t[edges - np.array([0, 1])]
     return periods[periods[:, 1] - periods[:, 0] >= _REST_SECONDS]

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from . import units as unit_tables
+from .cells import is_text
 from .names import simplify
 
 
@@ -123,7 +124,7 @@ def _matches(name: str, headers: Iterable[str]) -> list[str]:
 def numbers(table: Table, header: str) -> np.ndarray:
     values = table.columns[header]
     if values.dtype.kind not in "biuf":
-        example = next((value for value in values if str(value)), "")
+        example = next((value for value in values if is_text(str(value))), "")
         raise ValueError(
             f"{table.source}: column {header!r} holds text such as {str(example)[:40]!r}, "
             "where numbers are needed"

@@ -10,6 +10,7 @@ from urllib.parse import parse_qs
 
 from . import limits
 from .containers import optional_module
+from .decoding import LEGACY
 
 
 def is_live(source: object) -> bool:
@@ -25,7 +26,7 @@ def open_lines(
     with contextlib.ExitStack() as stack:
         text = str(source) if is_live(source) else ""
         if text == "-":
-            raw = _bounded_lines(getattr(sys.stdin, "buffer", sys.stdin))
+            raw = _bounded_lines(sys.stdin.buffer) if hasattr(sys.stdin, "buffer") else sys.stdin
         elif text.startswith("udp:"):
             listener = stack.enter_context(_bind(text))
             report("listening on udp:{}:{}".format(*listener.getsockname()))
@@ -42,10 +43,17 @@ def open_lines(
             raise ValueError(f"a live source is -, udp:PORT or serial:DEVICE, not {source!r}")
         else:
             raw = source
-        decoded = (
-            x.decode(encoding or "utf-8", "replace") if isinstance(x, bytes) else x for x in raw
-        )
+        decoded = (_decode(line, encoding) if isinstance(line, bytes) else line for line in raw)
         yield (line.lstrip("\ufeff").rstrip("\r\n") + "\n" for line in decoded)
+
+
+def _decode(line: bytes, encoding: str | None) -> str:
+    # Without its mark and zero bytes, UTF-16 of digits and units is single-byte text.
+    line = line.removeprefix(b"\xff\xfe").removeprefix(b"\xfe\xff").replace(b"\0", b"")
+    try:
+        return line.decode(encoding or "utf-8")
+    except (UnicodeError, LookupError):
+        return line.decode(LEGACY, "replace")
 
 
 def _bounded_lines(file: IO[bytes]) -> Iterator[bytes]:

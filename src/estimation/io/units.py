@@ -26,7 +26,7 @@ _UNITS: dict[str, list[tuple[str, float, str]]] = {
     ],
     "gyr": [
         ("rad/s", 1.0, "rads1 radps radsec radianss radianssec radianspersecond"),
-        ("deg/s", DEGREE, "degs1 dps degps degsec degreess degreessec degreespersecond os"),
+        ("deg/s", DEGREE, "degs1 dps degps degsec degreess degreessec degreespersecond os ds"),
         ("mdps", DEGREE / 1e3, "mdegs"),
         ("mrad/s", 1e-3, ""),
         ("rpm", math.tau / 60, ""),
@@ -112,7 +112,9 @@ def split_unit(header: str) -> tuple[str, str]:
     for cut in re.finditer(r"[\s_,]+(?:in[\s_]+|/\s*)?|/|(?<=[a-z])(?=[A-Z])", header):
         name, unit = header[: cut.start()], header[cut.end() :]
         kind = kind_of(unit)
-        is_word = _key(unit) in ("raw", "count", "t", "min", "os", "ga", "gs", "gn") and unit != "T"
+        is_word = (
+            _key(unit) in ("raw", "count", "t", "min", "os", "ga", "gs", "gn", "ds") and unit != "T"
+        )
         # A capital alone, as in "qW" or "sensorM", is more often a label than a unit.
         if name and kind and not is_word and (cut[0] or len(unit) > 1 or name[-1] in "xyz"):
             return name + repeat, unit

@@ -3,6 +3,8 @@
 import dataclasses
 import re
 
+import numpy as np
+
 from .table import Table
 
 
@@ -17,33 +19,30 @@ class Vendor:
     renames: tuple[tuple[str, str], ...] = ()  # substitutions that let the general rules apply
 
 
-_XSENS = (("acc", "m/s2"), ("gyr", "rad/s"), ("mag", "raw"))
+_FINE_TIME = r"^sample[ _]?time[ _]?fine$"
+_XSENS_MT = Vendor(
+    "Xsens MT",
+    header=rf"^(packet[ _]?)?counter$|{_FINE_TIME}",
+    preamble=r"^\W*//.*(firmware|scenario|filter profile|mt manager)",
+    units=(("acc", "m/s2"), ("gyr", "rad/s"), ("mag", "raw")),
+    time=_FINE_TIME,
+    tick=1e-4,
+)
 _VENDORS = (
-    Vendor(
-        "Xsens MT",
-        header=r"^(packet)?counter$|^sampletimefine$",
-        preamble=r"^\W*//.*(firmware|scenario|filter profile|mt manager)",
-        units=_XSENS,
-        time="^sampletimefine$",
-        tick=1e-4,
-    ),
-    # MT Manager's table without its comments; the empty date columns tell it from a DOT's.
-    Vendor(
-        "Xsens MT", r"^mat\[1\]\[1\]$|^utc_nano$", units=_XSENS, time="^sampletimefine$", tick=1e-4
-    ),
+    _XSENS_MT,
     Vendor(
         "Movella DOT",
-        header="^sampletimefine$",
+        header=_FINE_TIME,
         units=(("acc", "m/s2"), ("gyr", "deg/s"), ("mag", "raw")),
-        time="^sampletimefine$",
+        time=_FINE_TIME,
         tick=1e-6,
     ),
     Vendor(
         "ROS",
-        header=r"angular_velocity[._/]x$|magnetic_field[./]x$",
+        header=r"(angular_velocity|magnetic_field)[./]x$|^field\W?angular\W?velocity\W?x$",
         units=(("acc", "m/s2"), ("gyr", "rad/s"), ("mag", "T")),
-        time=r"header[._/]stamp(?![._/]n)",
-        renames=((r"linear_acceleration", "acc"),),  # in ROS it includes gravity
+        time=r"header[._/ ]?stamp(?![._/ ]n)",
+        renames=((r"linear[ _]?acceleration", "acc"),),  # in ROS it includes gravity
     ),
     Vendor("Yost", "^chiptimeus$", units=(("acc", "g"), ("gyr", "rad/s"), ("mag", "gauss"))),
     Vendor(
@@ -69,8 +68,15 @@ def identify(table: Table) -> Vendor:
     for vendor in _VENDORS:
         named = any(re.search(vendor.header, header, re.I) for header in table.columns)
         if named and re.search(vendor.preamble, preamble, re.I | re.M):
-            return vendor
+            return _XSENS_MT if vendor.time == _FINE_TIME and _ticks_slowly(table) else vendor
     return GENERIC
+
+
+def _ticks_slowly(table: Table) -> bool:
+    """Without its comments, an MT export differs from a DOT's only in its 10 kHz clock."""
+    stamps = (v[:50] for header, v in table.columns.items() if re.search(_FINE_TIME, header, re.I))
+    steps = [np.diff(values) for values in stamps if values.dtype.kind in "iuf"]
+    return bool(steps and len(steps[0]) and not np.median(steps[0]) > 1000)
 
 
 def rename(vendor: Vendor, name: str) -> str:

@@ -1,0 +1,85 @@
+import json
+
+import numpy as np
+import pytest
+
+from estimation import io
+
+
+def test_every_vendor_file_reads_as_expected(shared_data):
+    entries = json.loads((shared_data / "vendor/expected.json").read_text())
+    assert len(entries) > 20
+    for entry in entries:
+        path = shared_data / "vendor" / entry["file"]
+        if "rows" not in entry:
+            with pytest.raises(ValueError, match="no inertial sensor"):
+                io.read(path)
+            continue
+        if "rate_hz_median" not in entry:
+            with pytest.raises(ValueError, match="--rate"):
+                io.read(path)
+        recording = io.read(path, rate=None if "rate_hz_median" in entry else 100)
+        found = {"rows": len(recording), "rate_hz_median": recording.rate}
+        found["duration_s"] = np.ptp(recording.t)
+        if recording.acc is not None:
+            found["first_acc_xyz_m_s2"] = recording.acc[0]
+            found["median_acc_norm_m_s2"] = np.median(np.linalg.norm(recording.acc, axis=1))
+        if recording.gyr is not None:
+            found["first_gyr_xyz_rad_s"] = recording.gyr[0]
+            found["max_gyr_norm_rad_s"] = np.linalg.norm(recording.gyr, axis=1).max()
+        for key, value in entry.items():
+            if key == "rows" or key.endswith(("_s", "_s2", "_median")):
+                rounding = 1e-6 if "first" in key else 1e-2 if "rate" in key else 1e-3
+                assert found[key] == pytest.approx(value, abs=rounding), (path.name, key)
+        assert recording.gravity_removed == ("REMOVED" in entry["reading"])
+
+
+def up_from(quat):
+    w, x, y, z = quat.T
+    return np.c_[2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y)]
+
+
+@pytest.mark.parametrize("name", ["xsens_mtw_100hz.txt", "ximu3"])
+def test_orientation_agrees_with_gravity(shared_data, name):
+    recording = io.read(shared_data / "vendor" / name)
+    assert np.nanmedian(np.sum(up_from(recording.quat) * recording.acc, axis=1)) > 9.5
+
+
+def test_ios_folder_gets_gravity_back_with_the_right_sign(shared_data):
+    recording = io.read(shared_data / "vendor/sensor_logger", need=("gyr", "acc"))
+    assert recording.acc[0] == pytest.approx([0.997185, -0.534356, 9.723301], abs=1e-5)
+
+
+def test_files_of_different_spans_are_not_joined(shared_data):
+    with pytest.raises(ValueError, match="do not look like one recording"):
+        io.read(shared_data / "vendor/phyphox_ios")
+
+
+def test_ros_gyroscope_in_the_wrong_unit_is_caught(shared_data):
+    with pytest.raises(ValueError, match="probably in deg/s"):
+        io.read(shared_data / "vendor/rostopic_imu.csv", need=("gyr", "acc"))
+
+
+@pytest.mark.parametrize("suffix", ["mat", "hdf5"])
+def test_published_containers_match_the_converted_trial(shared_data, suffix):
+    name = "35_disturbed_attached_magnet_4cm"
+    converted = np.load(shared_data / f"orientation/broad/{name}.npz")
+    recording = io.read(shared_data / f"orientation/native/broad_{name}.{suffix}")
+    for key in ("t", "gyr", "acc", "mag"):
+        np.testing.assert_allclose(getattr(recording, key), converted[key], atol=1e-4)
+    np.testing.assert_allclose(np.abs(recording.quat), np.abs(converted["quat"]), atol=1e-6)
+    np.testing.assert_array_equal(recording["movement"], converted["movement"])
+
+
+def test_a_phone_in_a_running_hand_is_plausible(shared_data):
+    trial = np.load(shared_data / "orientation/phone/NoDist_RunningHand.npz")
+    io.check_imu(trial["t"], gyr=trial["gyr"], acc=trial["acc"])
+    with pytest.raises(ValueError, match="deg/s"):
+        io.check_imu(trial["t"], gyr=np.degrees(trial["gyr"]), acc=trial["acc"])
+
+
+def test_four_sensors_in_one_file(shared_data):
+    sensors = io.read_sensors(shared_data / "body/arm/01_npose_imu.csv")
+    assert list(sensors) == ["trunk", "upperarm", "forearm", "hand"]
+    assert sensors["forearm"].acc[0].tolist() == [9.454, -2.914, -0.288]
+    assert sensors["hand"].quat[0].tolist() == [0.0171, 0.7452, 0.0973, 0.6595]
