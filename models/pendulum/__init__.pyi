@@ -1,0 +1,13 @@
+from .estimators import estimate as estimate
+from .estimators import estimate_chain as estimate_chain
+from .estimators import estimate_spherical as estimate_spherical
+from .model import Pendulum as Pendulum
+from .model import SphericalPendulum as SphericalPendulum
+from .motion import Motion as Motion
+from .result import Estimate as Estimate
+from .result import Prediction as Prediction
+from .simulator import Simulation as Simulation
+from .simulator import head_motion as head_motion
+from .simulator import keir_noise as keir_noise
+from .simulator import simulate as simulate
+from .stream import Stream as Stream

@@ -1,0 +1,146 @@
+"""The default estimators for recordings: one link, nested links, and a link on a universal joint."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+import estimation as est
+
+from .bank import Rows, take
+from .geometry import Geometry, describe, require_positive
+from .inputs import as_series, check_units, planar_rows
+from .model import GRAVITY, Pendulum, SphericalPendulum
+from .result import Estimate, summarise, undetermined
+from .smoothing import smooth
+from .tracking import Tracker
+
+_ADVICE = {
+    "radius": "it needs brisk swings",
+    "mounting": "it needs brisk swings",
+    "bias": "it needs brisk swings over a wide range of angles",
+}
+
+
+def _run(geometry: Geometry, t: np.ndarray, rows: Rows, causal: bool) -> Estimate:
+    with jax.enable_x64(True):
+        belief, chosen = Tracker(geometry.candidates).run(rows)
+        candidate, last = geometry.candidates[chosen[-1]], take(belief, -1)
+        nominal, open_ = candidate.model, undetermined(geometry, last)
+        if not causal:
+            found = {name: last.params[name] for name in geometry.unknown if name not in open_}
+            candidate = candidate._replace(model=est.set_fields(nominal, found))
+            if geometry.unknown:
+                belief = Tracker([candidate]).run(rows).belief
+            # The most probable radius of a still link is an artefact of the prior on motion.
+            belief = smooth(candidate, t, rows, belief, fixed={"radius"} & set(open_))
+            variances = last.params_var if open_ else belief.params_var[-1]
+            last = take(belief, -1)._replace(params_var=variances)
+    result = summarise(geometry, nominal, belief, last)
+    for name in result.undetermined:
+        message = f"this motion does not reveal the {name}: {_ADVICE[name]}. Give it if you can"
+        warnings.warn(message, est.UndeterminedWarning, stacklevel=3)
+    return result
+
+
+def estimate(
+    t: Float[ArrayLike, " time"],
+    acc: Float[ArrayLike, "time 2"],
+    radius: float | None = 0.3,
+    hanging: bool = False,
+    causal: bool = False,
+    *,
+    gyr: Float[ArrayLike, " time"] | None = None,
+    pivot_acc: Float[ArrayLike, "time 2"] | None = None,
+    mounting: float | None = 0.0,
+    bias: Float[ArrayLike, " 2"] | None = 0.0,
+    radius_tolerance: float | None = None,
+    gravity: float = GRAVITY,
+    cost: est.Cost | None = None,
+) -> Estimate:
+    """The angle of a swinging link, from an accelerometer on it. It needs no initial angle.
+
+    None for `radius`, `mounting` or `bias` estimates it, with an `est.UndeterminedWarning` if the
+    motion does not reveal it. NaN marks a reading that is missing.
+
+    Args:
+        t: time stamps in seconds.
+        acc: specific force in m/s²: along increasing angle, then toward the pivot.
+        radius: from the pivot to the sensor, in m.
+        hanging: measure the angle from straight down, and not from upright.
+        causal: use only the rows up to each estimate's own.
+        gyr: the rate of the angle from a gyro, in rad/s. Its bias is estimated.
+        pivot_acc: the specific force at a moving pivot: horizontal, toward the side to which a
+            small positive angle moves the link, then up. At rest it is (0, `gravity`).
+        mounting: the angle λ of the sensor's axes x and y, with tangential = x cos λ − y sin λ.
+        bias: what the sensor adds to each axis, in m/s².
+        radius_tolerance: the standard deviation of the sensor's position as a share of `radius`,
+            within which it is refined. The default is 0.04 for a hanging link, and otherwise 0.
+        cost: the kind of accelerometer noise, such as `est.StudentT(1.0)`. Its scale is learned.
+    """
+    known: dict[str, Any] = {"mounting": mounting, "bias": bias, "gravity": gravity, "cost": cost}
+    geometry = describe(
+        Pendulum, radius, hanging, radius_tolerance=radius_tolerance, gyro=gyr is not None, **known
+    )
+    clock = est.Data(t, {})
+    return _run(geometry, clock.t, planar_rows(clock.dt, acc, gyr, pivot_acc, gravity), causal)
+
+
+def estimate_chain(
+    t: Float[ArrayLike, " time"],
+    acc: Float[ArrayLike, "links time 2"],
+    radii: Sequence[float | None],
+    lengths: Sequence[float],
+    *,
+    hanging: bool = False,
+    causal: bool = False,
+    pivot_acc: Float[ArrayLike, "time 2"] | None = None,
+    gravity: float = GRAVITY,
+) -> list[Estimate]:
+    """Nested links in one plane, from the base outward: each one's tip is the next one's pivot.
+
+    `acc` and `radii` have an entry for each link, as in `estimate`. `lengths` are the distances
+    from each pivot to the next, so there is one fewer. All angles are measured from the vertical.
+    """
+    links = list(acc)  # type: ignore[arg-type]
+    if not len(links) == len(radii) == len(lengths) + 1:
+        raise ValueError(
+            f"{len(links)} links need as many radii and one length fewer, but there are "
+            f"{len(radii)} radii and {len(lengths)} lengths"
+        )
+    for length in lengths:
+        require_positive("each length", length, "metres")
+    results = []
+    for readings, radius, length in zip(links, radii, [*lengths, 0.0], strict=True):
+        link = estimate(t, readings, radius, hanging, causal, pivot_acc=pivot_acc, gravity=gravity)
+        results.append(link)
+        # With the link as a complex number, up + i horizontal, this is its second derivative.
+        tip = length * (1j * link.acceleration - link.rate**2) * np.exp(1j * link.angle)
+        base = np.array([0, gravity]) if pivot_acc is None else np.asarray(pivot_acc)
+        pivot_acc = base + np.stack([tip.imag, -tip.real if hanging else tip.real], axis=-1)
+    return results
+
+
+def estimate_spherical(
+    t: Float[ArrayLike, " time"],
+    acc: Float[ArrayLike, "time 3"],
+    *,
+    radius: float | None = 0.3,
+    hanging: bool = False,
+    causal: bool = False,
+    gravity: float = GRAVITY,
+) -> Estimate:
+    """Roll and pitch of a link that swings in any direction but does not twist.
+
+    The z axis of `acc` lies along the link, and reads +g at zero angles. The result's angles are
+    those of the orientation Ry(pitch) Rx(roll). The other arguments are those of `estimate`.
+    """
+    geometry = describe(SphericalPendulum, radius, hanging, gravity=gravity)
+    clock = est.Data(t, {})
+    readings = as_series("acc", acc, (len(clock.t), 3), "with z along the link")
+    check_units(readings, gravity)
+    rows = Rows(clock.dt, {"tangential": readings[:, :2], "radial": readings[:, 2]}, {})
+    return _run(geometry, clock.t, rows, causal)

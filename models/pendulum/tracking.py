@@ -1,0 +1,115 @@
+"""The causal estimate: one bank of filters for each candidate geometry, fed in pieces."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import estimation as est
+
+from . import bank
+from .bank import Belief, Rows, take, wrap
+from .geometry import Candidate
+
+# Recordings of any length run as pieces of this many rows, so they share one compiled function.
+_CHUNK = 32 * bank.BLOCK
+# A candidate is dropped once it loses this many nats a row over a chunk: never while at rest.
+_LOSS = 0.3
+# Real errors are correlated, so likelihoods overstate the evidence between candidates.
+_TEMPERATURE = 10.0
+
+
+class Track(NamedTuple):
+    """The leading belief at each row, and which candidate it belongs to."""
+
+    belief: Belief
+    candidate: Any
+
+
+def flat_params(params: dict[str, Any], rows: int) -> np.ndarray:
+    """Parameters side by side, in the order of their variances."""
+    return np.hstack([np.reshape(params[name], (rows, -1)) for name in sorted(params)])
+
+
+def _choose(beliefs: list[Belief]) -> tuple[Belief, np.ndarray]:
+    """The best candidate at each row, with its variances widened by its rivals."""
+    rows = np.arange(len(beliefs[0].score))
+    if len(beliefs) == 1:
+        return beliefs[0], np.zeros_like(rows)
+    every = jax.tree.map(lambda *xs: np.stack(xs), *beliefs)
+    scores = np.where(np.isnan(every.score), -np.inf, every.score)
+    best = np.argmax(scores - 0.5 * np.arange(len(scores))[:, None] / len(scores), axis=0)
+    leader = take(every, (best, rows))
+    weights = np.exp((scores - leader.score) / _TEMPERATURE)
+    weights /= weights.sum(axis=0)
+
+    def spread(gaps: np.ndarray) -> np.ndarray:
+        return np.nansum(weights[..., None] * gaps.reshape(*weights.shape, -1) ** 2, axis=0)
+
+    gaps = [jax.tree.map(np.subtract, belief.params, leader.params) for belief in beliefs]
+    gaps = [{n: wrap(x) if n == "mounting" else x for n, x in gap.items()} for gap in gaps]
+    params_var = leader.params_var + spread(np.stack([flat_params(g, len(rows)) for g in gaps]))
+    angle_var = spread(wrap(every.motion.angle - leader.motion.angle))
+    angles = np.arange(angle_var.shape[1])
+    leader.cov[:, angles, angles] += angle_var
+    return leader._replace(params_var=params_var), best
+
+
+class Tracker:
+    """Feed it a whole recording with `run`, or single rows with `step`. Both need float64 on."""
+
+    def __init__(self, candidates: list[Candidate], settings: bank.Settings | None = None) -> None:
+        self._candidates = jax.device_put(candidates)
+        self._settings = jax.device_put(jax.tree.map(np.asarray, settings or bank.Settings()))
+        self._banks: dict[int, bank.Bank] = {}
+        self._checkpoint = np.zeros(len(candidates))
+        self._rows = 0
+        self._last_angle: Any = None
+        self._turns: Any = 0.0
+
+    def run(self, rows: Rows) -> Track:
+        count = len(rows.dt)
+        index = np.arange(-(-count // _CHUNK) * _CHUNK)
+        padded, real = take(rows, np.minimum(index, count - 1)), index < count
+        padded.dt[~real] = 0
+        for values in padded.y.values():
+            values[~real] = np.nan
+        pieces = [self.step(take(padded, slice(i, i + _CHUNK))) for i in index[::_CHUNK]]
+        return jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *pieces)
+
+    def step(self, rows: Rows) -> Track:
+        """Take in one row or one chunk, with a leading axis in both cases."""
+        if not self._rows:
+            for index, candidate in enumerate(self._candidates):
+                self._banks[index] = bank.begin(*candidate, self._settings, take(rows.y, 0))
+        self._rows += len(rows.dt)
+        ends, beliefs = self._rows % bank.BLOCK == 0, []
+        for index, state in self._banks.items():
+            self._banks[index], belief = bank.sweep(
+                *self._candidates[index], self._settings, state, rows, ends
+            )
+            beliefs.append(belief)
+        alive, beliefs = np.array(list(self._banks)), jax.tree.map(np.asarray, beliefs)
+        belief, best = _choose(beliefs)
+        if not np.isfinite(belief.score).all():
+            raise est.EstimationError("no filter can follow these readings; check their units")
+        if self._rows % _CHUNK == 0:
+            self._prune(alive, np.array([b.score[-1] for b in beliefs]))
+        motion = belief.motion._replace(angle=self._continued(belief.motion.angle))
+        return Track(belief._replace(motion=motion), alive[best])
+
+    def _prune(self, alive: np.ndarray, scores: np.ndarray) -> None:
+        deficits = np.nanmax(scores) - scores
+        losses = deficits - self._checkpoint[alive]
+        self._checkpoint[alive] = deficits
+        for index in alive[~(losses < _LOSS * _CHUNK)]:
+            del self._banks[index]
+
+    def _continued(self, angle: np.ndarray) -> np.ndarray:
+        """Keep the count of turns when the lead passes to a filter that started later."""
+        last = angle[:1] if self._last_angle is None else self._last_angle
+        steps = np.diff(angle, axis=0, prepend=last)
+        turns = np.where(np.abs(wrap(steps)) < 0.5, steps - wrap(steps), 0)
+        turns = self._turns + turns.cumsum(axis=0)
+        self._last_angle, self._turns = angle[-1:], turns[-1:]
+        return angle - turns
