@@ -85,8 +85,8 @@ def main():
         ).max()
         print(
             f"GTSAM, {name}: {took:.3f} s, {optimisers[0].iterations()} iterations; "
-            f"ratio {took / warm:.1f} (target 5); positions at most {apart:.1e} m apart; its cost "
-            f"is {graph.error(values):.6f} there and {graph.error(as_values(result.mean)):.6f} at ours"
+            f"ratio {took / warm:.1f} (target 5); positions at most {apart:.1e} m apart; cost "
+            f"{graph.error(values):.6f}, and {graph.error(as_values(result.mean)):.6f} at ours"
         )
     assert apart < 1e-2, "the optima differ"
 

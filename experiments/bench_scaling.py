@@ -36,7 +36,7 @@ def main():
         (_, base, _), (time, memory, _), (long_time, long_memory, _) = rows
         print(
             f"Simulated. Ten times the steps: time {long_time / time:.1f}x, peak memory "
-            f"{long_memory / memory:.1f}x (targets: at most 12x); the peak is {base:.0f} MB at 1,000"
+            f"{long_memory / memory:.1f}x (targets: at most 12x); {base:.0f} MB of it is fixed"
         )
 
 

@@ -26,6 +26,7 @@ from .gauss_newton import GaussNewton
 from .laplace import Posterior, solve
 from .problem import Penalty, Problem, Trajectory, shifted
 from .starts import unknown_costs
+from .sweeps import IN_TIME
 
 
 class Window(NamedTuple):
@@ -95,7 +96,7 @@ class FixedLag(Filter):
         mean, root = window.arrival.mean, window.arrival.factor.tidy().root()
         block = Block(cast(Gaussian(1.0), system.dtype), jnp.ones(len(root), bool), 0)
         arrival = Noise(root, (block,), jnp.array(True), False)
-        problem = Problem(system, rows, mean, arrival, (False,) * len(root))
+        problem = Problem(system, rows, mean, arrival, (False,) * len(root), IN_TIME)
         before = shifted(take(window.states, 0), states)
         start = Trajectory(jnp.zeros_like(root[0]), noise, before, states, jnp.array(False))
         status = result.status

@@ -12,7 +12,7 @@ from ..factors import epsilon
 from ..status import Cause
 from ..trees import select
 from .problem import Costs, Penalty, Problem, Trajectory
-from .sweeps import Policy, backward, forward
+from .sweeps import Policy
 
 _RUNNING = -1
 _SMALLEST_SHARE = 1e-6
@@ -59,7 +59,7 @@ def _line_search(
         share = jnp.where(last[2] < _SMALLEST_SHARE, 0, 0.4 * last[2])
         share = jnp.minimum(share, 1)
         steps = (policy.rows.feedback, policy.root.offset, policy.rows.offset)
-        reached, new = forward(problem, search.at, *steps, share)
+        reached, new = problem.passes.forward(problem, search.at, *steps, share)
         fall = old.root - new.root + (old.rows - new.rows).sum()
         fall += (penalty.terms(old.violations) - penalty.terms(new.violations)).sum()
         enough = fall >= 1e-3 * share * policy.decrease - policy.cost_rounding
@@ -97,7 +97,9 @@ def minimise(problem: Problem, start: Trajectory, costs: Costs, solver: GaussNew
     target = solver.tolerance.astype(dtype) ** 2 * problem.rows.active.sum(dtype=dtype) / 2
 
     def iterate(search: Search) -> Search:
-        policy = backward(problem, search.at, search.penalty, search.exactness, search.damping)
+        policy = problem.passes.backward(
+            problem, search.at, search.penalty, search.exactness, search.damping
+        )
         reached, costs, share = _line_search(problem, search, policy)
         decrease, rounding = policy.decrease, policy.cost_rounding
         settled = decrease <= jnp.maximum(target, policy.step_rounding)

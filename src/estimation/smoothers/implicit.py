@@ -19,7 +19,7 @@ from ..factors import epsilon
 from ..trees import stop_gradient
 from .gauss_newton import Search
 from .problem import Costs, Problem, Trajectory
-from .sweeps import Policy, backward, forward
+from .sweeps import Policy
 
 Vector = Float[Array, " unknowns"]
 _MAX_ITERATIONS = 1000
@@ -30,7 +30,7 @@ def displaced(
 ) -> tuple[Trajectory, Costs]:
     """The trajectory at some standard normal coordinates of the Laplace posterior."""
     steps = policy.root.displace(draws[0]), policy.rows.displace(draws[1])
-    return forward(problem, at, policy.rows.feedback, *steps)
+    return problem.passes.forward(problem, at, policy.rows.feedback, *steps)
 
 
 def _conjugate_gradients(multiply: Callable[[Vector], Vector], right: Vector) -> Vector:
@@ -55,7 +55,7 @@ def _conjugate_gradients(multiply: Callable[[Vector], Vector], right: Vector) ->
 
 def _follow(problem: Problem, found: Search) -> tuple[Trajectory, Costs]:
     one = jnp.ones((), problem.system.dtype)
-    policy = backward(stop_gradient(problem), found.at, found.penalty, one, 0 * one)
+    policy = problem.passes.backward(stop_gradient(problem), found.at, found.penalty, one, 0 * one)
     origin, unravel = ravel_pytree((jnp.zeros_like(found.at.root), jnp.zeros_like(found.at.noise)))
 
     def objective(point: Vector) -> Float[Array, ""]:

@@ -9,18 +9,17 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from .. import loops
 from ..factors import epsilon
 from ..manifolds import tangent_names
 from ..observability import Observability
 from ..status import Cause, Status, flag
 from ..system import FIRST_SENSOR_SLOT, coordinate_names
-from ..trees import all_finite, stop_gradient
+from ..trees import all_finite, stop_gradient, take
 from .gauss_newton import GaussNewton, Search, minimise
 from .implicit import differentiable
 from .problem import Costs, Penalty, Problem, Trajectory
 from .starts import whiten
-from .sweeps import Policy, backward, covariances
+from .sweeps import Policy
 
 
 class Posterior(NamedTuple):
@@ -42,8 +41,8 @@ def solve(
     # For covariances the constraints can be far stiffer than the iterations could bear.
     one = jnp.ones((), problem.system.dtype)
     stiff = Penalty(search.penalty.scale * epsilon(one) ** 0.25, search.penalty.multipliers)
-    policy = backward(problem, at, stiff, one, 0 * one)
-    cov = covariances(problem, at, policy)
+    policy = problem.passes.backward(problem, at, stiff, one, 0 * one)
+    cov = problem.passes.covariances(problem, at, policy)
 
     if sizes := list(problem.sensor_sizes().values()):
         force = jnp.abs(search.penalty.whiten(search.costs.violations))
@@ -68,15 +67,10 @@ def _check_determined(problem: Problem, policy: Policy, status: Status) -> Statu
 
 
 def observability(problem: Problem, posterior: Posterior) -> Observability:
-    first, params = posterior.cov[0], jax.tree.map(lambda x: x[0], posterior.at.after[1])
-
-    def in_prior_units() -> Array:
-        scales = jnp.sqrt(posterior.policy.root_prior_variances)
-        factor = problem.origin_noise.factor * scales[None]
-        factor = block_diag(problem.system.prior(params)[1].factor, factor)
-        each_column = jax.vmap(whiten, (None, 1))
-        return each_column(factor, each_column(factor, first))
-
-    return Observability(
-        stop_gradient(loops.call(in_prior_units)), coordinate_names(problem.origin)
-    )
+    problem, posterior = stop_gradient((problem, posterior))
+    scales = jnp.sqrt(posterior.policy.root_prior_variances)
+    prior = problem.system.prior(take(posterior.at.after[1], 0))[1]
+    factor = block_diag(prior.factor, problem.origin_noise.factor * scales[None])
+    each_column = jax.vmap(whiten, (None, 1))
+    retained = each_column(factor, each_column(factor, posterior.cov[0]))
+    return Observability(retained, coordinate_names(problem.origin))

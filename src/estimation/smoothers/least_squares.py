@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..costs import Cost, Gaussian
@@ -16,51 +15,73 @@ from ..manifolds import State, tangent_names
 from ..model import Constraint, Model
 from ..observability import Observability
 from ..results import SmoothResult
-from ..system import working_dtype
-from ..trees import is_floating, select, take
+from ..system import System, working_dtype
+from ..trees import cast, compiled, is_floating, select, shapes, stop_gradient, take
 from .gauss_newton import GaussNewton
-from .run import as_solver, map_trajectory, reported
+from .laplace import solve
+from .problem import Problem
+from .run import as_solver, reported, summarise
+from .static import SIDE_BY_SIDE, evaluate
 
 
 class _Static(Model):
-    """The smoother needs a state, so this has a constant one that nothing depends on."""
+    """A model with an empty state, whose inputs are the samples."""
 
     x: State
     residual: Callable[..., Any]
     cost: PyTree[Cost]
 
     def initial(self) -> tuple[Array, Cost]:
-        return jnp.zeros(1), Gaussian(0.0)
+        return jnp.zeros(0), Gaussian(0.0)
 
     def transition(self, x: Array, u: Any, dt: Array) -> tuple[Array, Cost]:
         return x, Gaussian(0.0)
 
     def observe(self, x: Array, u: Any) -> dict[str, Constraint]:
-        sample, complete, _ = u
-        result = self.residual(self.x) if sample is None else self.residual(self.x, sample)
+        result = self.residual(self.x) if u is None else self.residual(self.x, u)
         named = isinstance(result, dict) and any(isinstance(v, Constraint) for v in result.values())
         entries = result if named else {"residual": result}
-        entries = {
+        return {
             name: entry if isinstance(entry, Constraint) else Constraint(entry, self.cost)
             for name, entry in entries.items()
         }
-        return {n: dataclasses.replace(c, when=c.when & complete) for n, c in entries.items()}
 
 
-def _rows(data: PyTree) -> tuple[PyTree, Array]:
-    """The data with a complete row standing in for each that holds a NaN, and which are real."""
-    leaves = jax.tree.leaves(data)
-    if not leaves:
-        return None, jnp.ones(1, bool)
-    if len({leaf.shape[:1] for leaf in leaves}) != 1 or not (leaves[0].ndim and len(leaves[0])):
-        shapes = jax.tree.map(jnp.shape, data)
-        raise ValueError(
-            f"every array of data needs one row per sample, but the shapes are {shapes}"
-        )
-    known = [~jnp.isnan(leaf).reshape(len(leaf), -1).any(axis=1) for leaf in leaves]
-    complete = functools.reduce(jnp.logical_and, known)
-    stand_in = jax.lax.stop_gradient(take(jax.tree.map(jnp.asarray, data), jnp.argmax(complete)))
-    return jax.vmap(select, (0, 0, None))(complete, data, stand_in), complete
+def _rows(data: PyTree) -> Row:
+    """A sample that holds a NaN is inactive, and a complete one stands in for its numbers."""
+    leaves, active = jax.tree.leaves(data), jnp.ones(1, bool)
+    if leaves:
+        if len({x.shape[:1] for x in leaves}) != 1 or not (leaves[0].ndim and len(leaves[0])):
+            raise ValueError(
+                f"each array of data needs one row per sample; they are {shapes(data)}"
+            )
+        known = [~jnp.isnan(leaf).reshape(len(leaf), -1).any(axis=1) for leaf in leaves]
+        active = functools.reduce(jnp.logical_and, known)
+        stand_in = stop_gradient(take(data, jnp.argmax(active)))
+        data = jax.vmap(select, (0, 0, None))(active, data, stand_in)
+    return Row(jnp.zeros(len(active)), {}, data, jnp.zeros_like(active), active)
+
+
+@compiled
+def _solve(model: _Static, data: PyTree, prior: PyTree[Cost], solver: GaussNewton) -> SmoothResult:
+    system = System(model, {"x": prior}, working_dtype(data, model.x))
+    problem = Problem.of(system, cast(_rows(data), system.dtype), SIDE_BY_SIDE)
+    start = evaluate(stop_gradient(problem), jnp.zeros(len(problem.flat), system.dtype))
+    result = summarise(problem, solve(problem, *start, solver))
+
+    # Names and results are given without the wrapper's own field.
+    names, slots = tangent_names(model.x), result.status.slots
+    own = dict(zip(map(repr, tangent_names(result.params)), map(repr, names), strict=True))
+    assert result.observability is not None
+    return dataclasses.replace(
+        result,
+        mean=result.params["x"],
+        cov=result.params_cov,
+        status=dataclasses.replace(result.status, slots=tuple(own.get(s, s) for s in slots)),
+        params={},
+        params_cov=result.params_cov[:0, :0],
+        observability=Observability(result.observability.retained, names),
+    )
 
 
 def least_squares(
@@ -84,36 +105,11 @@ def least_squares(
             pass it values, make it a `jax.tree_util.Partial` or an equinox Module.
         initial: the starting point: any pytree of arrays and manifold elements.
         data: a pytree with one row per sample. A sample that holds a NaN is left out.
-        cost: the cost of one sample's residual; by default a unit Gaussian.
+        cost: the cost of one sample's residual; by default a unit Gaussian. A robust cost weighs
+            a sample as a whole, so give each possible outlier a row of its own.
         prior: a cost centred on `initial`; by default there is none.
     """
-    initial = as_arrays(initial, floating=True) if isinstance(initial, list) else initial
     initial = jax.tree.map(lambda x: x if is_floating(x) else x * 1.0, initial)
-    samples, complete = _rows(as_arrays(data))
-    count, dtype = len(complete), working_dtype(samples, initial)
-    # The last input only carries the dtype, for problems without floating data.
-    rows = Row(
-        np.zeros(count),
-        {},
-        (samples, complete, np.zeros(count, dtype)),
-        np.arange(count) == 0,
-        np.ones(count, bool),
-    )
     model = _Static(initial, residual, Gaussian(1.0) if cost is None else cost)
-    result = map_trajectory(model, rows, as_solver(method), {"x": prior}, np.zeros((count, 1)))
-
-    # Names and results are given without the wrapper's own field and state.
-    names, slots = tangent_names(initial), result.status.slots
-    own = dict(zip(map(repr, tangent_names(result.params)), map(repr, names), strict=True))
-    status = dataclasses.replace(result.status, slots=tuple(own.get(slot, slot) for slot in slots))
-    assert result.observability is not None
-    result = dataclasses.replace(
-        result,
-        mean=result.params["x"],
-        cov=result.params_cov,
-        status=status,
-        params={},
-        params_cov=result.params_cov[:0, :0],
-        observability=Observability(result.observability.retained[1:, 1:], names),
-    )
-    return reported(result, len(names), throw)
+    result = _solve(model, as_arrays(data), prior, as_solver(method))
+    return reported(result, len(result.cov), throw)

@@ -4,7 +4,8 @@ States follow from the noise by running the model, so every iterate is a possibl
 where a step has no noise, and no process covariance is ever inverted.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +20,14 @@ from ..system import Joint, System
 from ..trees import take
 
 
+class Passes(NamedTuple):
+    """How a problem's structure is used: see `sweeps` and `static`."""
+
+    backward: Callable[..., Any]
+    forward: Callable[..., Any]
+    covariances: Callable[..., Any]
+
+
 class Problem(eqx.Module):
     """`origin_noise` moves the last coordinates of `origin`, the joint state before the first row.
 
@@ -30,10 +39,11 @@ class Problem(eqx.Module):
     origin: Joint
     origin_noise: Noise
     flat: tuple[bool, ...] = eqx.field(static=True)
+    passes: Passes = eqx.field(static=True)
 
     @classmethod
-    def of(cls, system: System, rows: Row) -> "Problem":
-        return cls(system, rows, *system.origin(), tuple(system.flat().tolist()))
+    def of(cls, system: System, rows: Row, passes: Passes) -> "Problem":
+        return cls(system, rows, *system.origin(), tuple(system.flat().tolist()), passes)
 
     def start(self, root: Float[Array, " p"]) -> Joint:
         if not self.flat:

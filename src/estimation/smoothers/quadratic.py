@@ -73,6 +73,25 @@ class Measured(NamedTuple):
     rounding: Float[Array, " m"]
     sizes: Float[Array, " m"]
 
+    def errors(self, row: Row) -> Float[Array, "2"]:
+        """The squared rounding errors of the row's cost and residuals, to sum for `roundings`."""
+        error = jnp.abs(self.whitened) @ self.rounding
+        error += jnp.where(row.active, 10 * epsilon(error), 0)
+        return jnp.stack([error**2, self.rounding @ self.rounding])
+
+    def per_sensor(self) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The residuals and the weights, with NaN where nothing was measured."""
+        readings = self.readings.items()
+        return (
+            {name: reading.or_nan(reading.residual) for name, reading in readings},
+            {name: reading.or_nan(self.weights[name]) for name, reading in readings},
+        )
+
+
+def roundings(errors: Float[Array, "2"]) -> tuple[Array, Array]:
+    """How much of a change in cost, and of a step's predicted fall, may be rounding error."""
+    return 4 * (jnp.sqrt(errors[0]) + errors[1]), 4 * errors[1]
+
 
 def measure(system: System, state: Joint, row: Row, penalty: Penalty, exactness: Array) -> Measured:
     def whiten(state: Joint) -> tuple[dict[str, Array], dict[str, Reading]]:

@@ -24,23 +24,27 @@ from .implicit import displaced
 from .laplace import Posterior, observability, solve
 from .problem import Problem
 from .starts import from_filter, from_guess
+from .sweeps import IN_TIME
 
 
 def _solve(
     model: Model, rows: Row, solver: GaussNewton, priors: dict[str, Any], initial: State
 ) -> tuple[Problem, Posterior]:
     system, rows = System.on(model, priors, rows)
-    problem = Problem.of(system, rows)
+    problem = Problem.of(system, rows, IN_TIME)
     fixed, initial = stop_gradient((problem, initial))
     start = from_filter(fixed) if initial is None else from_guess(fixed, initial)
     return problem, solve(problem, *start, solver)
 
 
 @compiled
-def map_trajectory(
+def _map_trajectory(
     model: Model, rows: Row, solver: GaussNewton, priors: dict[str, Any], initial: State
 ) -> SmoothResult:
-    problem, posterior = _solve(model, rows, solver, priors, initial)
+    return summarise(*_solve(model, rows, solver, priors, initial))
+
+
+def summarise(problem: Problem, posterior: Posterior) -> SmoothResult:
     (states, params), size = posterior.at.after, tangent_size(problem.origin[0])
     return SmoothResult(
         mean=states,
@@ -124,7 +128,9 @@ def smooth(
             )
         result = _lagged_trajectory(model, rows_of(data), method, proper_priors(static))
     else:
-        result = map_trajectory(model, rows_of(data), as_solver(method), as_priors(static), initial)
+        result = _map_trajectory(
+            model, rows_of(data), as_solver(method), as_priors(static), initial
+        )
     return reported(result, len(result.params_cov), throw)
 
 

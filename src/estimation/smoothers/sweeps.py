@@ -12,7 +12,7 @@ from ..manifolds import linearise, minus, tangent_size
 from ..system import Joint
 from ..trees import take
 from . import quadratic
-from .problem import Costs, Penalty, Problem, Trajectory, root_cost, row_cost
+from .problem import Costs, Passes, Penalty, Problem, Trajectory, root_cost, row_cost
 from .quadratic import Terms
 
 
@@ -78,7 +78,7 @@ def _tidy(future: Terms) -> Terms:
 def backward(
     problem: Problem, at: Trajectory, penalty: Penalty, exactness: Array, damping: Array
 ) -> Policy:
-    """Sum the cost of the future, from the last row to the first, in square-root information form.
+    """Sum the future's cost, from the last row to the first, in square-root information form.
 
     `damping` is Marquardt's, and acts on the parameters that have no prior.
     """
@@ -91,15 +91,13 @@ def backward(
         step = quadratic.step(system, before, whitened, after, row, at.feasible, exactness)
         ahead = _through(quadratic.stack(_tidy(future), seen.terms), step.slopes, step.gap)
         conditional, future, decrease = _eliminate(quadratic.stack(step.terms, ahead), count)
-        error = jnp.abs(seen.whitened) @ seen.rounding + 10 * epsilon(decrease) * row.active
-        totals += jnp.stack([decrease, error**2, seen.rounding @ seen.rounding])
+        totals += jnp.append(seen.errors(row), decrease)
         by_noise, by_state = step.slopes[:, :count], step.slopes[:, count:]
         return (future, totals, jnp.maximum(sizes, seen.sizes)), (
             conditional,
             by_state + by_noise @ conditional.feedback,
             by_noise @ conditional.spread,
-            {name: r.or_nan(r.residual) for name, r in seen.readings.items()},
-            {name: r.or_nan(seen.weights[name]) for name, r in seen.readings.items()},
+            *seen.per_sensor(),
         )
 
     zeros = jnp.zeros(size, system.dtype)
@@ -107,10 +105,21 @@ def backward(
     inputs = (problem.rows, at.noise, at.before, at.after, penalty.multipliers)
     (future, totals, sizes), rows = loops.scan(visit, nothing, inputs, reverse=True)
     root, prior_variances, decrease = _root_step(problem, at, future, exactness, damping)
-    step_rounding = 4 * totals[2]
-    cost_rounding = 4 * jnp.sqrt(totals[1]) + step_rounding
-    scalars = (totals[0] + decrease, cost_rounding, step_rounding)
+    scalars = (totals[2] + decrease, *quadratic.roundings(totals[:2]))
     return Policy(root, rows[0], prior_variances, *rows[1:3], *scalars, sizes, *rows[3:])
+
+
+def with_root_prior(
+    problem: Problem, at: Trajectory, data: Terms, exactness: Array, damping: Array
+) -> tuple[Terms, Float[Array, " p"]]:
+    """Add the parameters' prior, or their damping where they have none; and give its variances."""
+    information, flat = data.weights @ data.slopes**2, jnp.array(problem.flat)
+    least = epsilon(information) ** 0.75
+    ridge = jnp.where(information > 0, jnp.maximum(damping, least) * information, 1)
+    eye = jnp.eye(len(flat), dtype=ridge.dtype)
+    slopes, values, weights = quadratic.robust_terms(problem.origin_noise, eye, at.root, exactness)
+    prior = Terms(slopes, jnp.where(flat, 0, values), jnp.where(flat, ridge, weights))
+    return quadratic.stack(prior, data), jnp.where(flat, 1 / ridge, 1)
 
 
 def _root_step(
@@ -125,16 +134,9 @@ def _root_step(
     def solve() -> tuple[Conditional, Array, Array]:
         start, slopes, _ = linearise(lambda root: (problem.start(root), None), at.root)
         data = _through(_tidy(future), slopes, jnp.where(at.feasible, 0, minus(start, first)))
-        information = data.weights @ data.slopes**2
-        least = epsilon(information) ** 0.75
-        ridge = jnp.where(information > 0, jnp.maximum(damping, least) * information, 1)
-        flat, eye = jnp.array(problem.flat), jnp.eye(count, dtype=dtype)
-        prior = quadratic.robust_terms(problem.origin_noise, eye, at.root, exactness)
-        prior = Terms(
-            prior.slopes, jnp.where(flat, 0, prior.values), jnp.where(flat, ridge, prior.weights)
-        )
-        conditional, _, decrease = _eliminate(quadratic.stack(prior, data), count)
-        return conditional, jnp.where(flat, 1 / ridge, 1), decrease
+        terms, prior_variances = with_root_prior(problem, at, data, exactness, damping)
+        conditional, _, decrease = _eliminate(terms, count)
+        return conditional, prior_variances, decrease
 
     return loops.call(solve)
 
@@ -187,3 +189,6 @@ def covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array
     first = loops.call(at_origin) if problem.flat else Factor(jnp.diag(zeros), zeros)
     inputs = (policy.state_slopes, policy.noise_slopes, policy.rows.variances)
     return loops.scan(visit, first, inputs)[1]
+
+
+IN_TIME = Passes(backward, forward, covariances)
