@@ -1,0 +1,5 @@
+"""Judge models and estimators: checks, consistency tests and simulation studies."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,82 @@
+"""Maximum marginal likelihood: parameters from measurements alone."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from ..data import Data
+from ..filters.base import Filter
+from ..filters.run import as_method, filter, proper_priors
+from ..model import Model
+from ..system import Static
+from .batches import as_examples
+from .fields import Free
+from .tuned import Tuned
+from .tuning import Settings, minimise
+
+M = TypeVar("M", bound=Model)
+
+
+def as_recordings(data: Data | Sequence[Data], label: str) -> list[Data]:
+    recordings = as_examples(data, label)
+    for recording in recordings:
+        if not isinstance(recording, Data):
+            raise TypeError(f"{label} must hold est.Data, not {type(recording).__name__}")
+    return recordings
+
+
+class _LikelihoodLoss(eqx.Module):
+    method: Filter
+    priors: dict[str, Any]
+
+    def __call__(self, model: Model, example: tuple[Data, Array]) -> Float[Array, ""]:
+        data, rows = example
+        result = filter(model, data, self.method, static=self.priors, throw=False)
+        return jnp.where(result.status.ok, -result.log_likelihood / rows, jnp.nan)
+
+
+def _with_mean_length(recordings: list[Data]) -> list[tuple[Data, float]]:
+    """Dividing all by one length gives every row the same weight."""
+    rows = sum(int(np.sum(data.active)) for data in recordings)
+    return [(data, rows / len(recordings)) for data in recordings]
+
+
+def fit(
+    model: M,
+    data: Data | Sequence[Data],
+    *,
+    free: Free = None,
+    method: Filter | str = "extended",
+    static: Static = None,
+    validation: Data | Sequence[Data] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    epochs: int = 200,
+    batch_size: int | None = None,
+    patience: int | None = 20,
+    tolerance: float = 1e-8,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Tuned[M]:
+    """Maximise the likelihood of one recording or several, with the states integrated out.
+
+    It needs no ground truth. The loss is minus the log likelihood per row, from `est.filter` with
+    this `method` and `static`. The other arguments are those of `est.tune`, and the fitted model
+    is the result's `params`.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an instance of est.Model, not {model!r:.80}")
+    settings = Settings(optimizer, epochs, batch_size, patience, tolerance, seed, progress)
+    loss = _LikelihoodLoss(as_method(method), proper_priors(static))
+    training = _with_mean_length(as_recordings(data, "data"))
+    held_out = [] if validation is None else as_recordings(validation, "validation")
+
+    def explain(example: tuple[Data, float]) -> str:
+        status = filter(model, example[0], method, static=static, throw=False).status
+        return "a measurement is impossible under the model" if status else status.message
+
+    return minimise(model, loss, training, _with_mean_length(held_out), free, settings, explain)

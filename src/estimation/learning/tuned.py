@@ -1,0 +1,114 @@
+"""What `fit` and `tune` return."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..io.output import PathLike
+from . import storage
+from .fields import named
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Params = TypeVar("Params")
+Like = TypeVar("Like")
+
+_STOPS = {
+    "converged": "converged",
+    "patience": "stopped early, as the loss no longer improved,",
+    "epochs": "reached the limit, without converging,",
+    "not_finite": "stopped, as the loss or its gradient was not finite along the next step,",
+    "interrupted": "interrupted",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Tuned(Generic[Params]):
+    """The best parameters met, and how they were found.
+
+    Attributes:
+        params: the whole pytree at `best_epoch`, which has the lowest validation loss, or without
+            validation data the lowest loss.
+        free: the paths of the fields that could change.
+        losses, validation_losses: the mean loss at the start and after each epoch.
+        stop: "converged", "patience", "epochs", "not_finite" or "interrupted".
+    """
+
+    params: Params
+    free: tuple[str, ...]
+    losses: Float[np.ndarray, " epochs"]
+    validation_losses: Float[np.ndarray, " epochs"] | None
+    best_epoch: int
+    stop: str
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The free fields, by path."""
+        fields = named(self.params)
+        return {path: fields[path] for path in self.free}
+
+    @property
+    def loss(self) -> float:
+        """The loss at `params`."""
+        return float(self.losses[self.best_epoch])
+
+    @property
+    def validation_loss(self) -> float | None:
+        """The validation loss at `params`."""
+        losses = self.validation_losses
+        return None if losses is None else float(losses[self.best_epoch])
+
+    @property
+    def message(self) -> str:
+        """Why the search ended, in words."""
+        return f"{_STOPS[self.stop]} after {len(self.losses) - 1} epochs"
+
+    def __str__(self) -> str:
+        lines = [f"{self.message}; the best is epoch {self.best_epoch}"]
+        for name, losses in (("loss", self.losses), ("validation loss", self.validation_losses)):
+            if losses is not None:
+                lines.append(f"{name}: {losses[0]:.6g} -> {losses[self.best_epoch]:.6g}")
+        for path, value in self.values.items():
+            arrays = [np.asarray(leaf, float) for leaf in jax.tree.leaves(value)]
+            shown = [np.array2string(a, formatter={"all": "{:.5g}".format}) for a in arrays]
+            lines.append(f"{path or 'params'} = {' '.join(' '.join(shown).split())}")
+        return "\n".join(lines)
+
+    def plot(self) -> "Figure":
+        """The losses against the epoch. Write it with `estimation.report.save_figure`."""
+        from ..report.diagnostics import plot_losses
+
+        return plot_losses(self.losses, self.validation_losses, self.best_epoch)
+
+    def save(self, path: PathLike) -> Path:
+        """Write the parameters and the history: TOML for .toml, and JSON otherwise."""
+        names = [field.name for field in dataclasses.fields(self) if field.name != "params"]
+        return storage.write(path, self.params, tuning={n: getattr(self, n) for n in names})
+
+    @staticmethod
+    def load(path: PathLike, like: Like) -> "Tuned[Like]":
+        """Read what `save` wrote. `like` is a pytree of the same form, such as the first guess."""
+        params, document = storage.read(path, like)
+        try:
+            stored = document["tuning"]
+            held_out = stored.get("validation_losses")
+            result = Tuned(
+                params=params,
+                free=tuple(stored["free"]),
+                losses=np.asarray(stored["losses"], float),
+                validation_losses=None if held_out is None else np.asarray(held_out, float),
+                best_epoch=stored["best_epoch"],
+                stop=stored["stop"],
+            )
+            str(result)  # It reads every field.
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{path} has no complete table 'tuning' ({error!r}); "
+                "est.learning.load_params reads the parameters alone"
+            ) from None
+        return result
