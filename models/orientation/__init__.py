@@ -1,0 +1,5 @@
+"""Orientation from a gyroscope, an accelerometer and an optional magnetometer."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,128 @@
+"""From the model's estimates, one per block, back to one for every sample."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxlie import SO3
+from jaxtyping import Array, Bool, Float
+
+import estimation as est
+from estimation import native
+
+from .blocks import CHUNK, Track, chunk, unpack
+from .conditions import Block
+from .model import State, StrapdownModel, bearing
+from .rotations import GRAVITY, UP, Scalar, Vector
+from .samples import Samples
+
+# The share of the usual strength by which the field must be off to be flagged.
+_DISTURBED = 0.1
+
+
+class Anchor(NamedTuple):
+    """The estimate at a block's end. Until the next, `frame` and `cov` change at these rates."""
+
+    frame: SO3
+    cov: Float[Array, "3 3"]
+    gyr_bias: Vector
+    frame_rate: Vector
+    cov_rate: Float[Array, "3 3"]
+    rest: Bool[Array, ""]
+    mag_disturbed: Bool[Array, ""]
+
+
+_VECTOR, _MATRIX, _FLAG = np.zeros(3), np.zeros((3, 3)), np.zeros((), bool)
+NO_ANCHOR = Anchor(SO3(np.zeros(4)), _MATRIX, _VECTOR, _VECTOR, _MATRIX, _FLAG, _FLAG)
+
+
+class Output(NamedTuple):
+    quat: Float[Array, "... 4"]
+    cov: Float[Array, "... 3 3"]
+    gyr_bias: Float[Array, "... 3"]
+    free_acc: Float[Array, "... 3"]
+    rest: Bool[Array, "..."]
+    mag_disturbed: Bool[Array, "..."]
+
+
+class Progress(NamedTuple):
+    """The time and the drift since the last anchor, and the last quaternion."""
+
+    elapsed: Scalar
+    drift: Vector
+    quat: Float[Array, "4"]
+
+    @classmethod
+    def start(cls) -> "Progress":
+        return cls(np.zeros(()), np.zeros(3), np.array([1.0, 0, 0, 0]))
+
+
+def anchor(model: StrapdownModel, x: State, cov: Array, u: Block, started: Array) -> Anchor:
+    """A causal anchor. Its covariance includes the errors that the state cannot show."""
+    # A velocity that will not go away is either real or a tilt error: allow for some of each.
+    tilt = model.tilt_floor**2 + model.tilt_per_velocity**2 * (x.velocity @ x.velocity)
+    heading = jnp.where(u.leverage > 0, model.heading_floor**2, 0)
+    extra = jnp.where(started, jnp.array([tilt, tilt, heading]), jnp.pi**2 / 3)
+    veer = jnp.abs(bearing(x.frame.inverse() @ u.field)) / jnp.maximum(u.leverage, 1)
+    off = (u.departure > _DISTURBED) | (u.dip > 2 * _DISTURBED) | (veer > _DISTURBED)
+    growth = jnp.eye(3) * (model.gyr_noise**2 + (model.gyr_noise_per_rate * u.pace) ** 2)
+    cov = cov[3:6, 3:6] + jnp.diag(extra)
+    return Anchor(x.frame, cov, x.gyr_bias, jnp.zeros(3), growth, u.rest, off)
+
+
+def bridge(here: Anchor, there: Anchor, u: Block) -> Anchor:
+    """A smoothed anchor, which arrives at the next one over that one's block `u`."""
+    per_second = jnp.where(u.duration > 0, 1 / jnp.maximum(u.duration, 1e-9), 0)
+    gap = est.minus(there.frame.inverse(), here.frame.inverse()) + u.rotation @ here.gyr_bias
+    return here._replace(frame_rate=gap * per_second, cov_rate=(there.cov - here.cov) * per_second)
+
+
+def pose(
+    model: StrapdownModel, frame: SO3, cov: Array, attitude: SO3, rate: Vector
+) -> tuple[SO3, Float[Array, "3 3"]]:
+    """The orientation and its covariance, carried over the gyroscope's latency."""
+    orientation = frame.inverse() @ attitude
+    slip = orientation @ rate * model.latency_std
+    return est.plus(orientation, rate * model.latency), cov + jnp.outer(slip, slip)
+
+
+def follow(
+    model: StrapdownModel, last: Progress, at: Anchor, track: Track, dt: Scalar, acc: Vector
+) -> tuple[Progress, Output]:
+    """One sample, from the latest anchor."""
+    attitude = SO3(track.attitude)
+    elapsed = jnp.where(track.closes, 0, last.elapsed + dt)
+    drift = jnp.where(track.closes, 0, last.drift + (at.frame_rate - attitude @ at.gyr_bias) * dt)
+    frame = est.plus(at.frame.inverse(), drift).inverse()
+    cov = at.cov + at.cov_rate * elapsed
+    orientation, cov = pose(model, frame, cov, attitude, track.gyr - at.gyr_bias)
+    quat = orientation.wxyz * jnp.where(orientation.wxyz @ last.quat < 0, -1, 1)
+    free_acc = frame.inverse() @ (attitude @ acc) - GRAVITY * UP
+    free_acc = jnp.where((acc != 0).any(), free_acc, jnp.nan)
+    output = Output(quat, cov, at.gyr_bias, free_acc, at.rest, at.mag_disturbed)
+    return Progress(elapsed, drift, quat), output
+
+
+@eqx.filter_jit
+def _follow_chunk(
+    model: StrapdownModel, last: Progress, anchors: Array, track: Track, dt: Array, acc: Array
+) -> tuple[Progress, Output]:
+    def visit(last: Progress, row: tuple) -> tuple[Progress, Output]:
+        return follow(model, last, unpack(row[0], NO_ANCHOR), *row[1:])
+
+    return native.scan(visit, last, (anchors, track, dt, acc))
+
+
+def expand(model: StrapdownModel, anchors: Any, track: Track, samples: Samples) -> Output:
+    """`anchors` are packed, one for each row of the model's data. They may be traced."""
+    traced = isinstance(anchors, jax.core.Tracer)
+    anchors, join = (anchors, jnp.concatenate) if traced else (np.asarray(anchors), np.concatenate)
+    latest, count = np.cumsum(track.closes), len(track.closes)
+    progress, parts = jax.device_put(Progress.start()), []
+    for start in range(0, count, CHUNK):
+        index, dt, acc, *rest = (chunk(x, start) for x in (latest, samples.dt, samples.acc, *track))
+        progress, part = _follow_chunk(model, progress, anchors[index], Track(*rest), dt, acc)
+        parts.append(part)
+    return Output(*(join(column)[:count] for column in zip(*parts, strict=True)))

@@ -1,0 +1,67 @@
+"""Small rotation helpers whose values and derivatives are finite everywhere."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxlie import SO3
+from jaxtyping import Array, Float
+
+import estimation as est
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, "3"]
+
+GRAVITY = 9.81
+UP = np.array([0.0, 0.0, 1.0])
+
+
+def length(vector: Array) -> Scalar:
+    return root(vector @ vector)
+
+
+def unit(vector: Array) -> Array:
+    """The direction of a vector; zero stays zero."""
+    square = vector @ vector
+    return vector / jnp.sqrt(jnp.where(square > 0, square, 1))
+
+
+def is_measured(vector: Vector) -> Array:
+    """Devices send zeros before their first reading, so those count as missing too."""
+    return jnp.isfinite(vector).all() & (vector != 0).any()
+
+
+def exp(turn: Vector) -> SO3:
+    return est.plus(SO3(jnp.array([1.0, 0.0, 0.0, 0.0])), turn)
+
+
+def between(start: Vector, end: Vector) -> SO3:
+    """The shortest rotation from one direction to another; a half turn if they are opposite."""
+    start, end = unit(start), unit(end)
+    w = 1 + start @ end
+    x, y, z = start
+    across = jnp.where(jnp.abs(x) < 0.9, jnp.array([0, 0, -z, y]), jnp.array([0, z, 0, -x]))
+    return SO3(unit(jnp.where(w > 1e-12, jnp.append(w, jnp.cross(start, end)), across)))
+
+
+def to_north(field: Vector) -> SO3:
+    """The turn about the vertical that points an earth-frame field north."""
+    east, north, _ = field
+    w = length(field[:2]) + north
+    southward = jnp.where(north < 0, jnp.array([0.0, 0, 0, 1]), jnp.array([1.0, 0, 0, 0]))
+    return SO3(unit(jnp.where(w > 1e-12 * jnp.abs(north), jnp.array([w, 0, 0, east]), southward)))
+
+
+def follow(mean: Any, value: Any, duration: Scalar, seconds: Scalar | float) -> Array:
+    """One step of a low-pass filter with the time constant `seconds`."""
+    return mean + (value - mean) * (duration / jnp.maximum(duration + seconds, 1e-12))
+
+
+def root(square: Array) -> Array:
+    """A square root whose derivative at zero is zero."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+
+
+def choose(condition: Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
