@@ -100,7 +100,8 @@ def solve(
     )
     prior = est.Gaussian(np.asarray(prior_std, float))
     median_length = np.sqrt(special.chdtri(dimensions, 0.5))
-    with jax.enable_x64(True), warnings.catch_warnings():
+    # These fits run in milliseconds either way, so the route that compiles sooner wins.
+    with jax.enable_x64(True), est.native.route("scan"), warnings.catch_warnings():
         # Callers judge the coverage themselves, and say what to record instead.
         warnings.simplefilter("ignore", est.UndeterminedWarning)
         for _ in range(6):
@@ -139,16 +140,15 @@ def regress(
 ) -> tuple[Float[np.ndarray, "3 5"], Float[np.ndarray, "3 5 3 5"]]:
     """The coefficients of outputs = coefficients · inputs, and their covariance.
 
-    `cost` is for residuals in units of `std`. An input that is always zero gets a zero.
+    `cost` is for residuals in units of `std`; without one, the Gaussian's closed form is used. An
+    input that is always zero gets a zero.
     """
     std = np.broadcast_to(np.asarray(std, float), outputs.shape)
-    start = np.linalg.lstsq(inputs, outputs)[0].T
-    fit = solve(
-        _linear_residual,
-        start,
-        (inputs, outputs, std),
-        prior_std=np.full(15, 1e3 * std.max()),
-        noise=1.0,
-        cost=est.Gaussian(1.0) if cost is None else cost,
-    )
-    return fit.mean * inputs.any(axis=0), fit.cov.reshape(3, 5, 3, 5)
+    solvers = np.linalg.pinv(inputs / std.T[:, :, None])
+    mean = np.einsum("ain,na->ai", solvers, outputs / std)
+    cov = np.einsum("ain,ajn,ab->aibj", solvers, solvers, np.eye(3))
+    if cost is not None:
+        rows, prior_std = (inputs, outputs, std), np.full(15, 1e3 * std.max())
+        fit = solve(_linear_residual, mean, rows, prior_std=prior_std, noise=1.0, cost=cost)
+        mean, cov = fit.mean, fit.cov.reshape(cov.shape)
+    return mean * inputs.any(axis=0), cov

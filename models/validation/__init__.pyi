@@ -1,5 +1,7 @@
 from .clocks import ClockFit as ClockFit
 from .clocks import synchronize as synchronize
+from .comparison import Comparison as Comparison
+from .comparison import compare as compare
 from .errors import OrientationErrors as OrientationErrors
 from .errors import Summary as Summary
 from .errors import orientation_errors as orientation_errors
