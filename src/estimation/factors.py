@@ -107,6 +107,25 @@ def factorise(matrix: Float[Array, "n n"]) -> Factor:
     return _assemble(columns, pivots)
 
 
+def _partial_gains(lower: Float[Array, "n n"], weighted: Float[Array, " n"]) -> Array:
+    """For each j up to n, the sum of the weighted columns from j on."""
+    return lax.cumsum(jnp.pad(lower * weighted[None], ((0, 0), (0, 1))), 1, reverse=True)
+
+
+@jax.jit
+def widen(factor: Factor, slope: Float[Array, " n"], amount: Float[Array, ""]) -> Factor:
+    """P + amount (P slope)(P slope)ᵀ, for an amount that is not negative."""
+    lower, diagonal = factor
+    projected = slope @ lower
+    weighted = diagonal * projected
+    totals = lax.cumsum(
+        jnp.concatenate([jnp.ones_like(amount)[None], amount * weighted * projected])
+    )
+    inverse = 1 / totals
+    lower += _partial_gains(lower, weighted)[:, 1:] * (amount * projected * inverse[1:])[None]
+    return Factor(lower, diagonal * totals[1:] * inverse[:-1]).tidy()
+
+
 @jax.jit
 def condition(
     factor: Factor, slope: Float[Array, " n"], variance: Float[Array, ""]
@@ -120,7 +139,7 @@ def condition(
     weighted = diagonal * projected
     totals = lax.cumsum(jnp.append(weighted * projected, variance), reverse=True)
     with_column, without = totals[:-1], totals[1:]
-    partial_gains = lax.cumsum(jnp.pad(lower * weighted[None], ((0, 0), (0, 1))), 1, reverse=True)
+    partial_gains = _partial_gains(lower, weighted)
     lower = lower - partial_gains[:, 1:] * ratio(projected, without)[None]
     shrink = jnp.where(_is_zero(with_column), 1, ratio(without, with_column))
     return Factor(lower, diagonal * shrink).tidy(), ratio(partial_gains[:, 0], totals[0]), totals[0]

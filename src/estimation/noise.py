@@ -39,6 +39,14 @@ class Block(eqx.Module):
     def mask(self, size: int) -> Bool[Array, " n"]:
         return jnp.pad(self.active, (self.start, size - self.start - len(self.active)))
 
+    def weight_slope(self, squares: Vector) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The weight, and its derivative by the squared distance; zero if nothing is active."""
+        distance2, dim = self.measure(squares)
+        weight, slope = jax.jvp(
+            lambda q: self.cost.weight(q, dim).astype(q.dtype), (distance2,), (jnp.ones_like(dim),)
+        )
+        return weight, jnp.where(dim > 0, slope, 0)
+
     def negative_log_density(self, distance2: Array, dim: Array) -> Float[Array, ""]:
         """At unit scale."""
         if not self.robust:

@@ -139,7 +139,7 @@ def test_side_effects_still_happen():
 def test_a_damaged_cache_is_compiled_again(tmp_path, monkeypatch):
     monkeypatch.setattr(runtime, "_cache_folder", tmp_path)
     text = "define i32 @answer() { ret i32 42 }"
-    code = runtime._machine_code("kernel", text)
-    assert runtime._machine_code("kernel", "not even parsed") == code
+    code = runtime._machine_code("kernel", text, True)
+    assert runtime._machine_code("kernel", "not even parsed", True) == code
     (tmp_path / "kernel").write_bytes((tmp_path / "kernel").read_bytes()[:-9])
-    assert runtime._machine_code("kernel", text) == code
+    assert runtime._machine_code("kernel", text, True) == code

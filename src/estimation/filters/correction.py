@@ -12,7 +12,7 @@ from ..manifolds import linearise
 from ..readings import Reading
 from ..trees import select
 from .base import PerSensor
-from .robust import reweigh
+from .robust import likelihood_correction, reweigh, widened
 
 
 class Linearised(NamedTuple):
@@ -72,10 +72,9 @@ def correct(
         weights[name] = jnp.ones_like(innovation)
         if reading.noise.robust:
             predicted = gram((slope @ factor.lower).T, factor.diagonal)
-            weights[name], whitened[name], extra = reweigh(
-                reading, predicted, innovation - slope @ delta
-            )
-            log_likelihood += extra
+            found = reweigh(reading, predicted, innovation - slope @ delta)
+            weights[name], whitened[name] = found.weights, found.whitened_innovation
+            log_likelihood += likelihood_correction(reading.noise, found.weights, found.posterior)
         scores, conflicts[name] = [], jnp.array(False)
         for h, y, variance, present, hard in zip(
             slope, innovation, reading.variance / weights[name], reading.present, reading.hard,
@@ -94,6 +93,8 @@ def correct(
             surprise = error * ratio(error, total) + jnp.log(total) + math.log(2 * math.pi)
             log_likelihood -= jnp.where(present & ~redundant, surprise / 2, 0)
             scores.append(error / jnp.sqrt(total))
+        if reading.noise.robust:
+            factor = widened(factor, reading, slope, found)
         whitened.setdefault(name, jnp.stack(scores))
         state = select(reading.present.any(), (delta, factor, log_likelihood), state)
         any_hard |= reading.hard.any()

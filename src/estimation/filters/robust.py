@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..factors import Factor, gram, ratio, safe_sqrt, solve_unit
+from ..factors import Factor, gram, ratio, safe_sqrt, solve_unit, widen
 from ..noise import Noise
 from ..readings import Reading
 
@@ -57,10 +57,32 @@ def likelihood_correction(
     return total
 
 
-def reweigh(
-    reading: Reading, predicted: Factor, innovation: Float[Array, " m"]
-) -> tuple[Float[Array, " m"], Float[Array, " m"], Float[Array, ""]]:
-    """The weights, the whitened innovation and the likelihood's correction for one sensor.
+class Reweighed(NamedTuple):
+    """`posterior` is that of the whitened noise, under the stand-in with these `weights`."""
+
+    weights: Float[Array, " m"]
+    posterior: Whitened
+    whitened_innovation: Float[Array, " m"]
+
+
+def widened(
+    factor: Factor, reading: Reading, slope: Float[Array, "m n"], found: Reweighed
+) -> Factor:
+    """Add the spread that the estimate has because the weight itself is uncertain.
+
+    Without it the covariance would shrink as if the noise were Gaussian; with it, it shrinks by the
+    cost's own curvature, and grows after a sample that may or may not be an outlier.
+    """
+    for block in reading.noise.blocks:
+        if block.robust:
+            _, change = block.weight_slope(found.posterior.squares())
+            pull = jnp.where(block.mask(len(slope)), found.posterior.mean * reading.inverse_std, 0)
+            factor = widen(factor, pull @ slope, jnp.maximum(-2 * change, 0))
+    return factor
+
+
+def reweigh(reading: Reading, predicted: Factor, innovation: Float[Array, " m"]) -> Reweighed:
+    """The weights of one sensor.
 
     `predicted` is the covariance that the state alone gives the innovation.
     """
@@ -82,4 +104,4 @@ def reweigh(
     weights = reading.noise.weights(whitened**2)
     for _ in range(ROUNDS - 1):
         weights = reading.noise.weights(solve(weights)[0].squares())
-    return weights, whitened, likelihood_correction(reading.noise, weights, solve(weights)[0])
+    return Reweighed(weights, solve(weights)[0], whitened)

@@ -106,7 +106,7 @@ def scan(
     loop = Loop(step, 0, 0, int(steps or 0), bool(reverse)).with_step(
         flat_step, [jax.typeof(value) for value in passed.values()], list(carry_avals), row_avals
     )
-    results = loop(*passed.values(), *carry, *rows) if step.out_avals else []
+    results = transforms.run(loop, *passed.values(), *carry, *rows) if step.out_avals else []
     last, ys = jax.tree.structure(shapes).unflatten(results)
     return last, ys
 

@@ -29,11 +29,12 @@ class Direct:
         try:
             if step.effects or not is_allowed():
                 raise Unsupported
-            kernel = emit(loop, lowering.plan(loop), [()] * len(examples), lanes=1)
+            program = lowering.plan(loop)
         except Unsupported:
             self._jitted = traced.lower().compile()
             return
-        self._handler = runtime.handler(runtime.register(kernel))
+        kernel = emit(loop, program, [()] * len(examples), lanes=1)
+        self._handler = runtime.handler(runtime.register(kernel, lowering.pays(program, steps=1)))
         self._inputs = [np.zeros(aval.shape, aval.dtype) for aval in step.in_avals]
         self._outputs = [np.zeros(aval.shape, aval.dtype) for aval in step.out_avals]
         # The parts of XLA's call frame that a kernel reads.

@@ -36,8 +36,13 @@ class _Kernel:
         self.names: dict[Node, str] = {}
         self.carry: dict[tuple[int, int], str] = {}
         self.label = "entry"
-        self.last_use = {arg: node.id for b in plan.blocks for node in b.nodes for arg in node.args}
-        self.last_use |= {node: 2**62 for result in plan.results for node in result}
+        self.last_block = {
+            arg: i
+            for i, block in enumerate(plan.blocks)
+            for node in block.nodes
+            for arg in node.args
+        }
+        self.last_block |= {node: len(plan.blocks) for result in plan.results for node in result}
 
     def text(self) -> str:
         loop, lines = self.loop, self.out.lines
@@ -59,8 +64,8 @@ class _Kernel:
         row = self.put(f"sub i64 {self.last_row}, %count") if loop.reverse else "%count"
         for i in range(loop.num_consts + loop.num_carry, len(self.operands)):
             self.operands[i] = self._advance(self.operands[i], row, loop.step.in_avals[i])
-        for block in self.plan.blocks:
-            self._block(block)
+        for number, block in enumerate(self.plan.blocks):
+            self._block(number, block)
         for i in range(loop.num_carry, len(self.results)):
             pointers = self._advance(self.results[i], row, loop.step.out_avals[i])
             self._store(pointers, self.plan.results[i])
@@ -74,7 +79,8 @@ class _Kernel:
         lines += [f"br i1 {again}, label %step, label %done", "done:"]
         for i in range(loop.num_carry):
             self._store(self.results[i], self.plan.results[i])
-        head = "define internal void @run(ptr %frame, i64 %block) nounwind {\nentry:"
+        # Tuning for a particular processor adds a slow scheduling pass, and gains nothing.
+        head = 'define internal void @run(ptr %frame, i64 %block) "tune-cpu"="generic" {\nentry:'
         return "\n".join([*self.out.declarations, head, *lines, "ret void\n}"])
 
     def _pointer_at(self, base: str, offset: int) -> str:
@@ -173,7 +179,7 @@ class _Kernel:
         self.out.lines += [branch or f"br label %{label}", f"{label}:"]
         self.label = label
 
-    def _block(self, block: Block) -> None:
+    def _block(self, number: int, block: Block) -> None:
         if not block.guard:
             for node in block.nodes:
                 self._compute(node)
@@ -186,13 +192,13 @@ class _Kernel:
             needed = self.put(f"and {kind} {needed}, {holds}")
         needed = self.out.any_lane(needed)
         before, known = self.label, len(self.names)
-        run, after = f"run{block.nodes[0].id}", f"after{block.nodes[0].id}"
+        run, after = f"run{number}", f"after{number}"
         self._jump(run, f"br i1 {needed}, label %{run}, label %{after}")
         for node in block.nodes:
             self._compute(node)
         self._jump(after)
         # If the branch is skipped, a select discards its values; inputs are simply read again.
         for node, name in [self.names.popitem() for _ in range(len(self.names) - known)]:
-            if node.op != "input" and self.last_use[node] > block.nodes[-1].id:
+            if node.op != "input" and self.last_block[node] > number:
                 arms = f"[{name}, %{run}], [zeroinitializer, %{before}]"
                 self.names[node] = self.put(f"phi {self.out.type(node.dtype)} {arms}")

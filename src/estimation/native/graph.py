@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 BOOL = np.dtype(bool)
-MAX_NODES = 200_000
+MAX_NODES = 400_000
 
 
 class Unsupported(Exception):

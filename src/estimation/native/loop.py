@@ -29,6 +29,7 @@ class Loop:
     length: int
     reverse: bool
     batch: tuple[int, ...] = ()
+    pruned: bool = False
 
     def __call__(self, *operands: Any) -> list[Any]:
         return loop_p.bind(*operands, loop=self)
@@ -49,7 +50,9 @@ class Loop:
     ) -> "Loop":
         """A loop of the same extent, whose step takes three lists of the given abstract values."""
         traced = jax.make_jaxpr(step)(*jax.tree.map(shape_of, (consts, carry, rows)))
-        return dataclasses.replace(self, step=traced, num_consts=len(consts), num_carry=len(carry))
+        return dataclasses.replace(
+            self, step=traced, num_consts=len(consts), num_carry=len(carry), pruned=False
+        )
 
 
 def shape_of(aval: Any) -> jax.ShapeDtypeStruct:

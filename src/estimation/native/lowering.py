@@ -1,5 +1,6 @@
 """Choose between the compiled kernel and `lax.scan` when JAX lowers a loop for a platform."""
 
+import functools
 import math
 from typing import Any
 
@@ -14,8 +15,10 @@ from .loop import Loop, loop_p, result_types, run_with_scan, shape_of
 from .scalarize import scalarize
 from .schedule import Schedule, schedule
 
-# Beyond this, LLVM takes longer than the loop is likely to save.
-MAX_OPERATIONS = 60_000
+# Beyond this, the code no longer fits the caches, and XLA's matrix routines are as fast.
+MAX_OPERATIONS = 150_000
+# Careful code generation runs twice as fast as the quick kind, and takes ten times as long.
+_ALWAYS_OPTIMISED, _STEPS_THAT_PAY = 12_000, 50_000
 # Starting a thread takes about as long as this many operations.
 _OPERATIONS_PER_THREAD = 400_000
 
@@ -31,6 +34,11 @@ def plan(loop: Loop) -> Schedule:
     return program
 
 
+def pays(program: Schedule, steps: int) -> bool:
+    """Whether careful code generation is worth its time."""
+    return program.operations <= _ALWAYS_OPTIMISED or steps >= _STEPS_THAT_PAY
+
+
 def lane_count(loop: Loop) -> int:
     if math.prod(loop.batch) == 1:
         return 1
@@ -39,16 +47,23 @@ def lane_count(loop: Loop) -> int:
     return runtime.vector_bytes() // widest
 
 
+@functools.lru_cache(maxsize=32)
+def _compile(loop: Loop, varies: tuple[tuple[bool, ...], ...]) -> tuple[str, int, int]:
+    """The kernel's name, its operations a step, and the number of blocks of lanes."""
+    program, lanes = plan(loop), lane_count(loop)
+    blocks = -(-math.prod(loop.batch) // lanes)
+    kernel = emit(loop, program, varies, lanes)
+    return runtime.register(kernel, pays(program, blocks * loop.length)), program.operations, blocks
+
+
 def _run_on_cpu(*operands: Any, loop: Loop) -> list[Any]:
+    varies = tuple(tuple(size > 1 for size in x.shape[: len(loop.batch)]) for x in operands)
     try:
-        program = plan(loop)
+        target, operations, blocks = _compile(loop, varies)
     except Unsupported:
         return run_with_scan(*operands, loop=loop)
-    members, lanes = math.prod(loop.batch), lane_count(loop)
-    varies = [tuple(size > 1 for size in x.shape[: len(loop.batch)]) for x in operands]
-    target = runtime.register(emit(loop, program, varies, lanes))
-    blocks = -(-members // lanes)
-    worthwhile = 1 + blocks * loop.length * program.operations // _OPERATIONS_PER_THREAD
+    members = math.prod(loop.batch)
+    worthwhile = 1 + blocks * loop.length * operations // _OPERATIONS_PER_THREAD
     threads = min(runtime.available_threads(), blocks, worthwhile)
     grain = max(1, blocks // (16 * threads))
     sizes = dict(blocks=blocks, threads=threads, grain=grain, length=loop.length, members=members)

@@ -147,15 +147,16 @@ def vector_bytes() -> int:
     return 64 if "+avx512f" in _host()[1] else 32
 
 
-def register(kernel: str) -> str:
+def register(kernel: str, optimise: bool) -> str:
     """Compile the text of a `@run` function, once, and return its name as an FFI target."""
     text = kernel + _HANDLER + (_WITH_THREADS if os.name == "posix" else _WITHOUT_THREADS)
-    identity = repr((_host(), llvmlite.__version__)) + text
+    identity = repr((_host(), llvmlite.__version__, optimise)) + text
     name = "native_loop_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     with _lock:
         if name not in _engines:
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-            engine.add_object_file(llvm.ObjectFileRef.from_data(_machine_code(name, text)))
+            code = _machine_code(name, text, optimise)
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(optimise))
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             address = ctypes.c_void_p(engine.get_function_address("handler"))
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")
@@ -169,13 +170,13 @@ def handler(name: str) -> Any:
     return ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(address)
 
 
-def _target_machine() -> llvm.TargetMachine:
+def _target_machine(optimise: bool) -> llvm.TargetMachine:
     cpu, features = _host()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+    return target.create_target_machine(cpu=cpu, features=features, opt=int(optimise), jit=True)
 
 
-def _machine_code(name: str, text: str) -> bytes:
+def _machine_code(name: str, text: str, optimise: bool) -> bytes:
     path = _cache_folder and _cache_folder / name
     if path:
         with contextlib.suppress(OSError):
@@ -183,7 +184,7 @@ def _machine_code(name: str, text: str) -> bytes:
             if hashlib.sha256(stored[32:]).digest() == stored[:32]:
                 return stored[32:]
     # The graph is already folded and shared, so LLVM's optimiser is skipped: only code generation.
-    machine, module = _target_machine(), llvm.parse_assembly(text)
+    machine, module = _target_machine(optimise), llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     code = machine.emit_object(module)

@@ -1,9 +1,11 @@
 """Interpret a step's jaxpr over symbolic scalars, unrolling its calls, branches and inner loops."""
 
+import contextlib
 import functools
+import gc
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,9 +32,21 @@ def scalarize(step: ClosedJaxpr) -> tuple[Graph, list[list[Node]]]:
         dtype = _checked_dtype(aval)
         elements = [graph.input(operand, i, dtype) for i in range(math.prod(aval.shape))]
         inputs.append(np.array(elements, dtype=object).reshape(aval.shape))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), _collector_paused():
         results = _evaluate(graph, step, inputs)
         return graph, [[graph.settle(value) for value in result.flat] for result in results]
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A graph is many small, live objects; collecting among them would only double its cost."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _checked_dtype(aval: Any) -> np.dtype:

@@ -1,5 +1,6 @@
 """Order a graph's live nodes: before the loop, in it, or in a branch that can be skipped."""
 
+import collections
 import dataclasses
 import itertools
 
@@ -71,6 +72,17 @@ def _blocks(nodes: list[Node], guards: dict[Node, Guard], outer: Guard) -> list[
     return blocks
 
 
+def _products_beside_sums(nodes: list[Node], uses: collections.Counter[Node]) -> list[Node]:
+    """Delay a product until the one sum that uses it, so that they fuse and need no register."""
+    products = {node for node in nodes if node.op == "mul" and uses[node] == 1}
+    delayed = {arg for node in nodes if node.op in ("add", "sub") for arg in node.args} & products
+    order: list[Node] = []
+    for node in nodes:
+        if node not in delayed:
+            order += [*(arg for arg in node.args if arg in delayed), node]
+    return order
+
+
 def schedule(graph: Graph, results: list[list[Node]], num_consts: int) -> Schedule:
     guards = _guards(graph, results)
     invariant: dict[Node, None] = {}
@@ -82,4 +94,9 @@ def schedule(graph: Graph, results: list[list[Node]], num_consts: int) -> Schedu
             invariant[node] = None
         elif node.op != "input":
             varying.append(node)
-    return Schedule(list(invariant), _blocks(varying, guards, _ALWAYS), results)
+    blocks = _blocks(varying, guards, _ALWAYS)
+    uses = collections.Counter(arg for node in varying for arg in node.args)
+    uses.update(node for result in results for node in result)
+    for block in blocks:
+        block.nodes = _products_beside_sums(block.nodes, uses)
+    return Schedule(list(invariant), blocks, results)

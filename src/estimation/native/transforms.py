@@ -44,6 +44,8 @@ def _batch(axis: Any, operands: Any, dims: Any, *, loop: Loop) -> tuple[list[Any
 def prune(loop: Loop, wanted: Sequence[bool]) -> tuple[Loop, list[bool], list[bool]]:
     """The smallest loop with the wanted results, and masks of the operands and results it keeps."""
     carry, rows = list(wanted[: loop.num_carry]), list(wanted[loop.num_carry :])
+    if loop.pruned and all(wanted):
+        return loop, [True] * len(loop.step.in_avals), carry + rows
     while True:
         forced = [False] * loop.num_consts + carry
         forced += [False] * (len(loop.step.in_avals) - len(forced))
@@ -53,10 +55,14 @@ def prune(loop: Loop, wanted: Sequence[bool]) -> tuple[Loop, list[bool], list[bo
             break
         carry = used_carry
     step = ClosedJaxpr(jaxpr, loop.step.consts)
-    smaller = dataclasses.replace(
-        loop, step=step, num_consts=sum(used_consts), num_carry=sum(carry)
-    )
+    smaller = Loop(step, sum(used_consts), sum(carry), loop.length, loop.reverse, loop.batch, True)
     return smaller, list(used), carry + rows
+
+
+def run(loop: Loop, *operands: Any) -> list[Any]:
+    """Bind a new loop without its dead code, which JAX would keep inside a `while_loop`."""
+    loop, used, _ = prune(loop, [True] * len(loop.step.out_avals))
+    return loop(*_pick(operands, used))
 
 
 def _drop_unused(wanted: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
@@ -95,7 +101,7 @@ def _jvp(operands: Any, tangents: Any, *, loop: Loop) -> tuple[list[Any], list[A
     d_avals = [_pick(*pair) for pair in zip(avals, loop.split_inputs(moving), strict=True)]
 
     recording = loop.with_step(lambda c, carry, x: loop.call_step(*c, *carry, *x) + carry, *avals)
-    recorded = recording(*operands)
+    recorded = run(recording, *operands)
     results, history = recorded[: len(moved)], recorded[len(moved) :]
 
     def tangent_step(consts: list[Any], d_carry: list[Any], rows: list[Any]) -> list[Any]:
@@ -116,7 +122,7 @@ def _jvp(operands: Any, tangents: Any, *, loop: Loop) -> tuple[list[Any], list[A
         [ad.instantiate_zeros(dx) for dx in _pick(*pair)]
         for pair in zip(loop.split_inputs(tangents), loop.split_inputs(moving), strict=True)
     )
-    d_results = linear(*consts, *d_consts, *d_carry, *history, *rows, *d_rows)
+    d_results = run(linear, *consts, *d_consts, *d_carry, *history, *rows, *d_rows)
     zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     return results, _merge(zeros, moved, d_results)
 
@@ -153,7 +159,8 @@ def _transpose(cotangents: Any, *all_operands: Any, loop: Loop) -> list[Any]:
         _pick(row_avals, fixed_rows) + list(loop.step.out_avals[loop.num_carry :]),
     )
     consts, _, rows = loop.split_inputs(operands)
-    pulled = sweep(
+    pulled = run(
+        sweep,
         *_pick(consts, fixed_consts),
         *(jnp.zeros((1,) * len(loop.batch) + aval.shape, aval.dtype) for aval in sums),
         *cotangents[: loop.num_carry],

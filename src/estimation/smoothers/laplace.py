@@ -14,7 +14,7 @@ from ..manifolds import tangent_names
 from ..observability import Observability
 from ..status import Cause, Status, flag
 from ..system import FIRST_SENSOR_SLOT, coordinate_names
-from ..trees import all_finite, stop_gradient, take
+from ..trees import stop_gradient, take
 from .gauss_newton import GaussNewton, Search, minimise
 from .implicit import differentiable
 from .problem import Costs, Penalty, Problem, Trajectory
@@ -50,7 +50,6 @@ def solve(
         slot = jnp.asarray(np.repeat(FIRST_SENSOR_SLOT + np.arange(len(sizes)), sizes))[component]
         status = flag(status, search.code == Cause.INFEASIBLE, Cause.INFEASIBLE, slot, row)
     status = flag(status, search.code != Cause.OK, search.code)
-    status = flag(status, ~all_finite(policy.decrease), Cause.NOT_FINITE)
     if any(problem.flat):
         status = _check_determined(problem, policy, status)
     return Posterior(at, costs.total(), cov, policy, search.penalty, search, status)

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..data import Row
-from ..factors import epsilon
+from ..factors import epsilon, ratio
 from ..manifolds import join, linearise, magnitude, minus
 from ..noise import Noise
 from ..readings import Reading
@@ -40,13 +39,9 @@ def robust_terms(noise: Noise, slopes: Array, whitened: Array, exactness: Array)
     weights, values = noise.weights(whitened**2), whitened
     for block in noise.blocks:
         if block.robust:
-            distance2, dim = block.measure(whitened**2)
-            weight, change = jax.jvp(
-                lambda q, cost=block.cost, dim=dim: cost.weight(q, dim).astype(q.dtype),
-                (distance2,),
-                (jnp.ones_like(distance2),),
-            )
-            bend = jnp.where((dim > 0) & (weight > 0), -2 * exactness * change / weight, 0)
+            distance2, _ = block.measure(whitened**2)
+            weight, change = block.weight_slope(whitened**2)
+            bend = -2 * exactness * ratio(change, weight)
             bend /= jnp.maximum(1, bend * distance2 / (1 - _LEAST_CURVATURE))
             shrink, mask = jnp.sqrt(1 - bend * distance2), block.mask(len(whitened))
             own = jnp.where(mask, whitened, 0)

@@ -71,7 +71,7 @@ def _backward(
     root = Conditional(-spread @ projected, spread[:, :0], spread, jnp.ones_like(projected))
     rows = Conditional(at.noise, none, none, at.noise)
     scalars = (projected @ projected / 2, *quadratic.roundings(errors.sum(axis=0)))
-    return Policy(root, rows, prior_variances, none, none, *scalars, sizes.max(axis=0), *per_sensor)
+    return Policy(root, rows, prior_variances, *scalars, sizes.max(axis=0), *per_sensor)
 
 
 def _covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array, "1 p p"]:

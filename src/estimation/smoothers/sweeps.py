@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .. import loops
@@ -33,7 +34,7 @@ class Conditional(NamedTuple):
 
 
 class Policy(NamedTuple):
-    """All that a backward pass finds. What a caller does not use is never computed.
+    """All that a backward pass finds.
 
     `decrease` is the fall in cost that the step should give; `cost_rounding` and `step_rounding`
     are how much of a change in cost, and of that fall, may be rounding error.
@@ -42,8 +43,6 @@ class Policy(NamedTuple):
     root: Conditional
     rows: Conditional
     root_prior_variances: Float[Array, " p"]
-    state_slopes: Float[Array, "time k k"]
-    noise_slopes: Float[Array, "time k n"]
     decrease: Float[Array, ""]
     cost_rounding: Float[Array, ""]
     step_rounding: Float[Array, ""]
@@ -92,21 +91,20 @@ def backward(
         ahead = _through(quadratic.stack(_tidy(future), seen.terms), step.slopes, step.gap)
         conditional, future, decrease = _eliminate(quadratic.stack(step.terms, ahead), count)
         totals += jnp.append(seen.errors(row), decrease)
-        by_noise, by_state = step.slopes[:, :count], step.slopes[:, count:]
         return (future, totals, jnp.maximum(sizes, seen.sizes)), (
             conditional,
-            by_state + by_noise @ conditional.feedback,
-            by_noise @ conditional.spread,
             *seen.per_sensor(),
         )
 
     zeros = jnp.zeros(size, system.dtype)
     nothing = (Terms(jnp.diag(zeros), zeros, zeros), jnp.zeros(3, system.dtype), -penalty.scale)
     inputs = (problem.rows, at.noise, at.before, at.after, penalty.multipliers)
-    (future, totals, sizes), rows = loops.scan(visit, nothing, inputs, reverse=True)
+    swept = loops.scan(visit, nothing, inputs, reverse=True)
+    # No output is dropped, so the iterations and the covariances share one compiled kernel.
+    (future, totals, sizes), rows = lax.optimization_barrier(swept)
     root, prior_variances, decrease = _root_step(problem, at, future, exactness, damping)
     scalars = (totals[2] + decrease, *quadratic.roundings(totals[:2]))
-    return Policy(root, rows[0], prior_variances, *rows[1:3], *scalars, sizes, *rows[3:])
+    return Policy(root, rows[0], prior_variances, *scalars, sizes, *rows[1:])
 
 
 def with_root_prior(
@@ -175,9 +173,12 @@ def forward(
 def covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array, "time k k"]:
     """The marginals. Each is a sum of positive terms, so nothing cancels."""
 
-    def visit(factor: Factor, inputs: tuple[Array, Array, Array]) -> tuple[Factor, Array]:
-        (lower, diagonal), (by_state, by_noise, variances) = factor.tidy(), inputs
-        rows = jnp.concatenate([by_noise.T, (by_state @ lower).T])
+    def visit(factor: Factor, inputs: Any) -> tuple[Factor, Array]:
+        (lower, diagonal), (row, point, (_, feedback, spread, variances)) = factor.tidy(), inputs
+        _, slopes, _ = linearise(lambda at: problem.system.advance(at[1], at[0], row), point)
+        by_noise, by_state = jnp.split(slopes, [len(spread)], axis=1)
+        carried = (by_state + by_noise @ feedback) @ lower
+        rows = jnp.concatenate([(by_noise @ jnp.triu(spread)).T, carried.T])
         factor = gram(rows, jnp.concatenate([variances, diagonal]))
         return factor, factor.dense()
 
@@ -187,7 +188,7 @@ def covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array
 
     zeros = jnp.zeros(tangent_size(problem.origin), problem.system.dtype)
     first = loops.call(at_origin) if problem.flat else Factor(jnp.diag(zeros), zeros)
-    inputs = (policy.state_slopes, policy.noise_slopes, policy.rows.variances)
+    inputs = (problem.rows, (at.noise, at.before), policy.rows)
     return loops.scan(visit, first, inputs)[1]
 
 
