@@ -24,8 +24,39 @@ from .motion import Motion
 
 BLOCK = 16
 _SCOUTS = 2
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 Channels = dict[str, Any]
 Priors = dict[str, est.Cost]
+
+
+class _Guess(NamedTuple):
+    """How a member starts, and how far it distrusts its own linearisation.
+
+    Its first angle is `tilt` times the static tilt, plus `turn`, within `width`. `spin` is the sign
+    of a first rate that would explain the radial reading. Linearisation errors persist over rows,
+    so they count `caution` times their variance.
+    """
+
+    tilt: Any = 0.0
+    turn: Any = 0.0
+    spin: Any = 0.0
+    width: Any = 0.6
+    caution: Any = 9.0
+
+
+# Static tilt has the wrong sign on a hanging link that swings fast, so some start from zero. Small
+# swings are found by a bold filter, and large ones by a cautious one.
+_STATIC, _LEVEL, _BOLD = _Guess(tilt=1, caution=6), _Guess(caution=6), _Guess(width=0.2, caution=1.5)
+_FIRST = [_STATIC, _LEVEL, _STATIC, _LEVEL, _STATIC, _LEVEL, _BOLD, _BOLD]
+_LATER = [
+    _Guess(tilt=1),
+    _BOLD,
+    _Guess(turn=1, spin=1),
+    _Guess(),
+    _Guess(turn=1, spin=-1),
+    _Guess(tilt=1, turn=1),
+    _BOLD,
+]
 
 
 class Settings(NamedTuple):
@@ -35,17 +66,18 @@ class Settings(NamedTuple):
     bandwidth: Any = np.r_[np.geomspace(1.3, 16, 6), 4, 12]
     speed: Any = np.r_[np.geomspace(0.05, 7, 6), 1.5, 3]
     penalty: Any = 8.0
-    scout_penalty: Any = 60.0
+    scout_penalty: Any = 40.0
     scout_warm_up: Any = 0.5
-    scout_life: Any = 2.0
+    scout_trial: Any = 0.75
+    scout_life: Any = 3.0
     hold: Any = 0.8
     gap: Any = 0.25
     first_noise: Any = 0.15
     noise_floor: Any = 0.003
-    noise_memory: Any = 1.0
-    largest_surprise: Any = 4.0
-    # Linearisation errors persist over rows, so they count for more than white noise would.
-    bend_factor: Any = 9.0
+    noise_memory: Any = 0.4
+    first_surprise: Any = 2.5
+    largest_surprise: Any = 16.0
+    dof: Any = 10.0
     temperature: Any = 2.0
 
 
@@ -74,6 +106,7 @@ class Bank(NamedTuple):
     members: Float[Array, "members packed"]
     scores: Float[Array, " members"]
     ages: Float[Array, " members"]
+    guesses: Float[Array, "members 5"]
     restarts: Int[Array, ""]
 
 
@@ -137,15 +170,18 @@ def _bend(model: Link, x: Motion, cov: Array, u: dict[str, Array]) -> Channels:
 
 
 def _step(
-    model: Link, settings: Settings, member: _Member, score: Array, row: Rows
+    model: Link, settings: Settings, guess: _Guess, member: _Member, score: Array, row: Rows
 ) -> tuple[_Member, Belief]:
-    """One member's row. `model.start` is added to the static tilt for its first guess."""
     lost = (member.rows == 0) | (row.dt > settings.gap)
-    guess = wrap(jnp.nan_to_num(model.tilt(row.y, row.u)) + model.start)
-    fields = {"start": jnp.where(member.rows == 0, guess, 0)}
+    start = {
+        "start": wrap(guess.tilt * model.tilt(row.y, row.u) + guess.turn),
+        "start_std": guess.width,
+        "start_rate": guess.spin * jnp.sqrt(jnp.abs(row.y["radial"] / model.radius)),
+    }
+    fields = {name: jnp.where(member.rows == 0, jnp.nan_to_num(x), 0) for name, x in start.items()}
     for name, variance in member.variance.items():
         bend = jnp.where(lost, 1, member.bend[name])
-        fields[f"{name}.scale"] = jnp.sqrt(variance + settings.bend_factor * bend)
+        fields[f"{name}.scale"] = jnp.sqrt(variance + guess.caution * bend)
     names = [path.removeprefix("link.") for path in member.filter.priors]
     age = jnp.where(lost, 0, member.age + row.dt)
     nominal = {name: getattr(model, name) for name in names}
@@ -154,15 +190,20 @@ def _step(
 
     # The noise moves until the whitened innovations have unit variance; quickly at first.
     gain = jnp.clip(row.dt / settings.noise_memory, 3 / (member.rows + 12), 0.25)
-    variances = {}
+    largest = jnp.where(held.held, settings.first_surprise, settings.largest_surprise)
+    variances, squares = {}, []
     for name, variance in member.variance.items():
         surprise = result.whitened_innovations[name].reshape(variance.shape) ** 2
-        change = gain * (jnp.minimum(surprise, settings.largest_surprise) - 1)
-        change = jnp.where(jnp.isnan(surprise), 0, change)
+        change = jnp.nan_to_num(gain * (jnp.minimum(surprise, largest) - 1))
         variances[name] = jnp.maximum(variance * (1 + change), settings.noise_floor**2)
+        if isinstance(getattr(model, name), est.Gaussian):
+            squares.append(jnp.nansum(surprise))
     bends = _bend(model, result.mean, result.cov, row.u)
     bends = {name: bends[name] for name in variances}
 
+    # Scores have heavy tails, or a burst of vibration would hand the lead to a filter that is lost.
+    square = sum(squares)
+    score += square / 2 - (settings.dof + 2) / 2 * jnp.log1p(square / settings.dof)
     score += result.log_likelihood - member.log_likelihood
     score = jnp.where(result.status.ok & jnp.isfinite(score), score, -jnp.inf)
     params = {name: result.params[f"link.{name}"] for name in names}, jnp.diag(result.params_cov)
@@ -193,7 +234,7 @@ def _merge(beliefs: Belief, temperature: Array) -> Belief:
 
 def _regroup(bank: Bank, fresh: Array, settings: Settings) -> Bank:
     """Replace the members that have fallen behind, and one scout that has had its time."""
-    members, scores, ages, restarts = bank
+    members, scores, ages, guesses, restarts = bank
     index, best = np.arange(len(scores)), jnp.argmax(scores)
     scout = index >= len(index) - _SCOUTS
     floor = scores.max() - jnp.where(scout, settings.scout_penalty, settings.penalty)
@@ -201,12 +242,15 @@ def _regroup(bank: Bank, fresh: Array, settings: Settings) -> Bank:
     # A scout's score counts only once it has had time to settle.
     settling = scout & (ages < settings.scout_warm_up)
     scores = jnp.where(settling, scores, jnp.maximum(scores, floor))
-    spent = scout & (ages >= settings.scout_life) & (index != best)
+    life = jnp.where(scores <= floor, settings.scout_trial, settings.scout_life)
+    spent = scout & (ages >= life) & (index != best)
     spent &= index == jnp.argmax(spent)
+    guess = jnp.array(_LATER, float)[restarts % len(_LATER)].at[1].multiply(_GOLDEN_ANGLE * restarts)
     return Bank(
         jnp.where(spent[:, None], fresh, members),
         jnp.where(spent, -jnp.inf, scores),
         ages,
+        jnp.where(spent[:, None], guess, guesses),
         (restarts + spent.any()) % 1024,
     )
 
@@ -226,7 +270,7 @@ def begin(model: Link, priors: Priors, settings: Settings, y: Channels) -> Bank:
     """The bank before its first row. `y` is an example of one row's measurements."""
     count = len(settings.speed)
     members = jnp.tile(_fresh(model, priors, settings, y)[0], (count, 1))
-    return Bank(members, jnp.zeros(count), jnp.zeros(count), jnp.int32(0))
+    return Bank(members, jnp.zeros(count), jnp.zeros(count), jnp.array(_FIRST, float), jnp.int32(0))
 
 
 @jax.jit
@@ -237,12 +281,12 @@ def sweep(
     fresh, unpack = _fresh(model, priors, settings, take(rows.y, 0))
     unpack_belief: Any = None
 
-    def run(bandwidth: Array, speed: Array, carry: tuple, offset: Array, rows: Rows) -> tuple:
-        own = est.set_fields(model, {"bandwidth": bandwidth, "speed": speed, "start": offset})
+    def run(bandwidth: Array, speed: Array, guess: Array, carry: tuple, rows: Rows) -> tuple:
+        own = est.set_fields(model, {"bandwidth": bandwidth, "speed": speed})
 
         def step(carry: tuple[Array, Array, Array], row: Rows) -> tuple:
             nonlocal unpack_belief
-            member, belief = _step(own, settings, unpack(carry[0]), carry[1], row)
+            member, belief = _step(own, settings, _Guess(*guess), unpack(carry[0]), carry[1], row)
             packed, unpack_belief = ravel_pytree(belief)
             return (ravel_pytree(member)[0], belief.score, member.age), packed
 
@@ -252,12 +296,10 @@ def sweep(
         return None, ravel_pytree(_merge(jax.vmap(unpack_belief)(packed), settings.temperature))[0]
 
     def block(bank: Bank, rows: Rows) -> tuple[Bank, Array]:
-        # Every other scout starts away from the static tilt, by multiples of the golden angle.
-        offset = jnp.where(bank.restarts % 2 == 0, 1.2 * bank.restarts, 0.0)
-        (members, scores, ages), beliefs = jax.vmap(run, (0, 0, 0, None, None))(
-            settings.bandwidth, settings.speed, bank[:3], offset, rows
+        (members, scores, ages), beliefs = jax.vmap(run, (0, 0, 0, 0, None))(
+            settings.bandwidth, settings.speed, bank.guesses, bank[:3], rows
         )
-        bank = Bank(members, scores, ages, bank.restarts)
+        bank = bank._replace(members=members, scores=scores, ages=ages)
         bank = jax.tree.map(partial(jnp.where, ends), _regroup(bank, fresh, settings), bank)
         return bank, native.scan(merge, None, beliefs.swapaxes(0, 1))[1]
 

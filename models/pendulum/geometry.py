@@ -69,7 +69,7 @@ def describe(
         raise ValueError(f"bias must be {axes} finite numbers in m/s², or None, not {bias}")
 
     shared: dict[str, Any] = {"hanging": hanging, "gravity": gravity}
-    shared |= {"bias": np.broadcast_to(offsets, axes), "start_std": 0.6}
+    shared |= {"bias": np.broadcast_to(offsets, axes)}
     if cost is not None:
         shared |= {"tangential": cost, "radial": cost}
     candidates = []

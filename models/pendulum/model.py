@@ -40,6 +40,7 @@ class Link(est.Model):
     start_std: Any = eqx.field(default=0.3, converter=_floats)
     tangential: est.Cost = eqx.field(default_factory=lambda: est.Gaussian(0.05))
     radial: est.Cost = eqx.field(default_factory=lambda: est.Gaussian(0.05))
+    start_rate: Any = eqx.field(default=0.0, converter=_floats)
     start: eqx.AbstractVar[Any]
 
     @abc.abstractmethod
@@ -53,7 +54,8 @@ class Link(est.Model):
     def initial(self) -> tuple[Motion, est.Cost]:
         angle = jnp.asarray(self.start)
         std = jnp.append(self.start_std, stationary_std(self.bandwidth, self.speed))
-        return Motion(angle, *[jnp.zeros_like(angle)] * 3), est.Gaussian(std.repeat(angle.size))
+        zero = jnp.zeros_like(angle)
+        return Motion(angle, zero + self.start_rate, zero, zero), est.Gaussian(std.repeat(angle.size))
 
     def transition(self, x: Motion, u: Inputs, dt: Array) -> tuple[Motion, est.Cost]:
         bandwidth = (u or {}).get("bandwidth", self.bandwidth)
@@ -91,6 +93,7 @@ class Pendulum(Link):
         bandwidth: in rad/s, how quickly the rate changes.
         speed: the RMS rate, in rad/s.
         start: the centre of the prior on the first angle; `start_std` is its width.
+        start_rate: the centre of the prior on the first rate.
     """
 
     lateral: Any = eqx.field(default=0.0, converter=_floats)

@@ -10,6 +10,7 @@ import estimation as est
 from . import bank
 from .bank import Belief, Rows, take, wrap
 from .geometry import Candidate
+from .motion import Motion
 
 # Recordings of any length run as pieces of this many rows, so they share one compiled function.
 _CHUNK = 32 * bank.BLOCK
@@ -17,6 +18,7 @@ _CHUNK = 32 * bank.BLOCK
 _LOSS = 0.3
 # Real errors are correlated, so likelihoods overstate the evidence between candidates.
 _TEMPERATURE = 10.0
+_JUMP = 0.5
 
 
 class Track(NamedTuple):
@@ -64,8 +66,7 @@ class Tracker:
         self._banks: dict[int, bank.Bank] = {}
         self._checkpoint = np.zeros(len(candidates))
         self._rows = 0
-        self._last_angle: Any = None
-        self._turns: Any = 0.0
+        self._last: Any = 0.0
 
     def run(self, rows: Rows) -> Track:
         count = len(rows.dt)
@@ -95,7 +96,7 @@ class Tracker:
             raise est.EstimationError("no filter can follow these readings; check their units")
         if self._rows % _CHUNK == 0:
             self._prune(alive, np.array([b.score[-1] for b in beliefs]))
-        motion = belief.motion._replace(angle=self._continued(belief.motion.angle))
+        motion = belief.motion._replace(angle=self._continued(belief.motion, rows.dt))
         return Track(belief._replace(motion=motion), alive[best])
 
     def _prune(self, alive: np.ndarray, scores: np.ndarray) -> None:
@@ -105,11 +106,16 @@ class Tracker:
         for index in alive[~(losses < _LOSS * _CHUNK)]:
             del self._banks[index]
 
-    def _continued(self, angle: np.ndarray) -> np.ndarray:
-        """Keep the count of turns when the lead passes to a filter that started later."""
-        last = angle[:1] if self._last_angle is None else self._last_angle
-        steps = np.diff(angle, axis=0, prepend=last)
-        turns = np.where(np.abs(wrap(steps)) < 0.5, steps - wrap(steps), 0)
-        turns = self._turns + turns.cumsum(axis=0)
-        self._last_angle, self._turns = angle[-1:], turns[-1:]
-        return angle - turns
+    def _continued(self, motion: Motion, dt: np.ndarray) -> np.ndarray:
+        """Count turns across changes of leader. A jump means that the count was lost."""
+        angle = motion.angle.reshape(len(dt), -1)
+        expected = dt[:, None] * motion.rate.reshape(angle.shape)
+        steps = np.diff(angle, axis=0, prepend=self._last + np.zeros_like(angle[:1])) - expected
+        continued = angle - np.cumsum(steps - wrap(steps), axis=0)
+        # Each row takes the correction of the latest jump, or none.
+        jumps = np.where(np.abs(wrap(steps)) > _JUMP, np.arange(len(dt))[:, None], -1)
+        latest = np.maximum.accumulate(jumps, axis=0)
+        excess = np.take_along_axis(continued - wrap(continued), latest, axis=0)
+        continued -= np.where(latest >= 0, excess, 0)
+        self._last = continued[-1:].copy()
+        return continued.reshape(motion.angle.shape)
