@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 import estimation as est
 from estimation import native
 
 from .conditions import Block, History, assess
-from .rotations import Scalar
+from .rotations import Scalar, choose
 from .samples import Samples
 from .strapdown import Sample, Strapdown, Sums, integrate
 
@@ -58,15 +57,15 @@ def advance(
     history = last.history
     strapdown, sums, clipped = integrate(last.strapdown, last.sums, sample, history.pace, gyr_range)
     # The first pose and the end of a gap do not wait for the block to fill.
-    first = (sums.acc_samples > 0) & (history.gravity == 0).all()
+    first = (sums.acc_samples > 0) & ~history.bearings.started
     closes = (sums.duration >= PERIOD - 1e-6) | first | final | (sums.doubt > 1e-4) & ~clipped
 
-    def close() -> tuple[History, Row]:
-        new, block = assess(history, sums, strapdown)
-        return new, Row(block, sums.gyr / jnp.maximum(sums.duration, 1e-12))
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(close)[1])
-    history, row = lax.cond(closes, close, lambda: (history, blank))
+    new, block, jump = assess(history, sums, strapdown)
+    row = Row(block, sums.gyr / jnp.maximum(sums.duration, 1e-12))
+    turned = strapdown._replace(attitude=jump @ strapdown.attitude, force=jump @ strapdown.force)
+    # The compiled loop skips the work of the side that is not chosen.
+    unchanged = (history, strapdown, jax.tree.map(jnp.zeros_like, row))
+    history, strapdown, row = choose(closes, (new, turned, row), unchanged)
     sums = jax.tree.map(lambda total: jnp.where(closes, 0, total), sums)
     track = Track(strapdown.attitude.wxyz, strapdown.gyr, clipped, closes)
     return Integrator(strapdown, sums, history), track, row

@@ -1,4 +1,4 @@
-"""What a block of samples says about the conditions: rest, agitation, a changing field, a lost pose.
+"""What a block of samples says of the conditions: rest, agitation, a changing field, a lost pose.
 
 All of it follows from past samples alone, and none of it from the estimate or its parameters.
 """
@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxlie import SO3
 from jaxtyping import Array, Bool, Float
 
 from .magnetic import FieldHistory, watch_field
-from .rotations import GRAVITY, Scalar, Vector, follow, length, unit
+from .recovery import Bearings, recover
+from .rotations import Scalar, Vector, follow, length, unit
 from .strapdown import Strapdown, Sums
 
 Flag = Bool[Array, ""]
 
 _REST_SECONDS = 1.2
 _LARGEST_BIAS = np.radians(10.0)
-# Beyond this error in radians, a linearised update may not find its way back.
-_LOST_ANGLE = 0.25
 
 
 class Block(NamedTuple):
@@ -67,25 +67,18 @@ class Stillness(NamedTuple):
 
 
 class History(NamedTuple):
-    """`force` and `gravity` are a fast and a slow mean, which are `age` seconds old."""
-
     stillness: Stillness
     field: FieldHistory
+    bearings: Bearings
     pace: Scalar
     shake: Scalar
-    force: Vector
-    gravity: Vector
-    age: Scalar
-    doubt: Scalar
-    searching: Scalar
-    tilt_lost: Flag
-    heading_lost: Flag
 
     @classmethod
     def start(cls) -> "History":
-        zero, zeros, lost = jnp.zeros(()), jnp.zeros(3), jnp.array(True)
-        stillness, field = Stillness(zero, *[zeros] * 3), FieldHistory.start()
-        return cls(stillness, field, zero, zero, zeros, zeros, zero, zero, zero, lost, lost)
+        zero, zeros = jnp.zeros(()), jnp.zeros(3)
+        return cls(
+            Stillness(zero, *[zeros] * 3), FieldHistory.start(), Bearings.start(), zero, zero
+        )
 
 
 def _follow_rms(rms: Scalar, square: Scalar, duration: Scalar, seconds: float) -> Scalar:
@@ -110,56 +103,29 @@ def _watch_rest(last: Stillness, sums: Sums) -> Stillness:
     return Stillness(before + sums.duration, *(follow(*pair, duration, before) for pair in pairs))
 
 
-def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Block]:
-    """Turn a block's sums into the model's input."""
+def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Block, SO3]:
+    """Turn a block's sums into the model's input. The rotation corrects the strapdown frame."""
     duration, has_acc = sums.duration, sums.acc_samples > 0
     span = jnp.maximum(duration, 1e-12)
-    force = jnp.where((duration > 0) & ~last.tilt_lost, sums.force / span, strapdown.force)
+    force = jnp.where((duration > 0) & ~last.bearings.tilt_lost, sums.force / span, strapdown.force)
     stillness = _watch_rest(last.stillness, sums)
-
-    # A calm force far from where gravity was means a turn that the gyroscope did not report.
-    imbalance = jnp.abs(length(force) / GRAVITY - 1)
-    jumped = (
-        (stillness.duration > 0.5) & (imbalance < 0.1) & (unit(force) @ unit(last.gravity) < 0.8)
-    )
-    doubt = follow(last.doubt, 0 * span, duration, 0.5) + sums.doubt
-    upset = (jumped & has_acc) | ((doubt > _LOST_ANGLE**2) & (sums.doubt > 0.01 * doubt))
-    lost = last.tilt_lost | upset
-    level = lost & has_acc
-    searching = jnp.where(upset | ~level, 0, last.searching + duration)
-    found = level & ~upset & ((imbalance < 0.2) | (searching > 1))
-    heading_lost = last.heading_lost | lost
-    north = heading_lost & (sums.mag_samples > 0) & (level | ~lost)
-
-    jolt = jnp.where(level | ~has_acc, 0, force - last.force)
-    recent = jnp.where(level, force, follow(last.force, force, duration * has_acc, 0.7))
-    age = jnp.where(level, 0, last.age + duration)
-    gravity = jnp.where(level, force, follow(last.gravity, recent, duration, jnp.minimum(age, 2)))
-    seen, field = watch_field(last.field, sums, unit(gravity))
-    leverage = 1 / jnp.sqrt(jnp.maximum(1 - seen.sine**2, 0.01))
-    history = History(
-        stillness=stillness,
-        field=seen,
-        pace=_follow_rms(last.pace, sums.gyr_squared / span, duration, 1.0),
-        shake=_follow_rms(last.shake, jolt @ jolt, duration, 1.0),
-        force=recent,
-        gravity=gravity,
-        age=age,
-        doubt=doubt,
-        searching=searching,
-        tilt_lost=lost & ~found,
-        heading_lost=heading_lost & ~north,
-    )
-    return history, Block(
+    bearings, jump, level, north = recover(last.bearings, sums, force, stillness.duration > 0.5)
+    turn = jump.as_matrix()
+    sums = sums._replace(field=turn @ sums.field, sweep=turn @ sums.sweep)
+    seen, field = watch_field(last.field, sums, unit(bearings.gravity) * bearings.started)
+    jolt = jnp.where(level | ~has_acc, 0, force - last.bearings.force)
+    pace = _follow_rms(last.pace, sums.gyr_squared / span, duration, 1.0)
+    shake = _follow_rms(last.shake, jolt @ jolt, duration, 1.0)
+    block = Block(
         duration=duration,
         rotation=sums.rotation,
-        force=jnp.where(has_acc, force, 0),
+        force=jnp.where(has_acc, turn @ force, 0),
         field=field,
         rate=jnp.sqrt(sums.gyr_squared / span),
-        pace=history.pace,
-        shake=history.shake,
+        pace=pace,
+        shake=shake,
         doubt=sums.doubt,
-        leverage=jnp.where(seen.strength > 0, leverage, 0),
+        leverage=(seen.strength > 0) / jnp.sqrt(jnp.maximum(1 - seen.sine**2, 0.01)),
         departure=seen.departure,
         dip=seen.dip,
         change=seen.change,
@@ -167,3 +133,4 @@ def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Bl
         level=level,
         north=north,
     )
+    return History(stillness, seen, bearings, pace, shake), block, jump

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 import estimation as est
 
 from .conditions import Block
-from .rotations import UP, Scalar, Vector, between, choose, root, to_north
+from .rotations import Scalar, Vector, root
 
 # Standard deviations after a fresh start, in rad and m/s. All are vague.
 _FRESH_TILT, _FRESH_HEADING, _FRESH_SPEED = 0.3, 0.8, 1.0
@@ -83,11 +83,9 @@ class StrapdownModel(est.Model):
     def transition(self, x: State, u: Block, dt: Scalar) -> tuple[State, est.Cost]:
         drift = u.rotation @ x.gyr_bias
         frame = SO3(jnp.append(1.0, drift / 2) / jnp.sqrt(1 + drift @ drift / 4)) @ x.frame
-        force = frame.inverse() @ _at_end(u.force, drift)
+        force = _at_end(u.force, drift) @ frame.as_matrix()
         velocity = jnp.exp(-u.duration / self.velocity_memory) * x.velocity + force[:2] * u.duration
 
-        frame = choose(u.level, frame @ between(UP, force), frame)
-        frame = choose(u.north, frame @ to_north(frame.inverse() @ u.field).inverse(), frame)
         # The local field changes with place, so its clock runs slowly while the sensor stays put.
         travel = self.travel_at_rest + u.shake**2 / _squares(u.shake, self.travel_shake)
         kept = jnp.exp(-u.duration * travel / self.deviation_memory)
@@ -127,7 +125,7 @@ class StrapdownModel(est.Model):
             self.mag_noise_per_dip * u.dip,
             self.mag_noise_per_change * u.change,
         )
-        north = bearing(x.frame.inverse() @ _at_end(u.field, u.rotation @ x.gyr_bias))
+        north = bearing(_at_end(u.field, u.rotation @ x.gyr_bias) @ x.frame.as_matrix())
         lasts = u.duration > 0
         return {
             "gyr": (x.gyr_bias, _scaled(self.rest_cost, self.rest_cost.scale * per_block), u.rest),

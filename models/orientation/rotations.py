@@ -14,7 +14,7 @@ Scalar = Float[Array, ""]
 Vector = Float[Array, "3"]
 
 GRAVITY = 9.81
-UP = np.array([0.0, 0.0, 1.0])
+NORTH, UP = np.eye(3)[1:]
 
 
 def length(vector: Array) -> Scalar:
@@ -45,12 +45,12 @@ def between(start: Vector, end: Vector) -> SO3:
     return SO3(unit(jnp.where(w > 1e-12, jnp.append(w, jnp.cross(start, end)), across)))
 
 
-def to_north(field: Vector) -> SO3:
-    """The turn about the vertical that points an earth-frame field north."""
-    east, north, _ = field
-    w = length(field[:2]) + north
-    southward = jnp.where(north < 0, jnp.array([0.0, 0, 0, 1]), jnp.array([1.0, 0, 0, 0]))
-    return SO3(unit(jnp.where(w > 1e-12 * jnp.abs(north), jnp.array([w, 0, 0, east]), southward)))
+def about(axis: Vector, start: Vector, end: Vector) -> SO3:
+    """The turn about a unit axis that brings one vector closest to another."""
+    start, end = (unit(vector - axis * (axis @ vector)) for vector in (start, end))
+    w = 1 + start @ end
+    turn = jnp.where(w > 1e-12, jnp.append(w, jnp.cross(start, end)), jnp.append(0.0, axis))
+    return SO3(unit(turn))
 
 
 def follow(mean: Any, value: Any, duration: Scalar, seconds: Scalar | float) -> Array:
