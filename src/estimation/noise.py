@@ -51,13 +51,16 @@ class Block(eqx.Module):
         """At unit scale."""
         if not self.robust:
             return distance2 / 2 + dim * self.cost.log_normaliser(1)
-        # Each normaliser is the same at every step, so the loop only has to pick one.
-        normaliser = jnp.zeros_like(dim)
-        for count in range(1, len(self.active) + 1):
-            normaliser = jnp.where(dim == count, self.cost.log_normaliser(count), normaliser)
-        return jnp.where(dim > 0, self.cost.penalty(distance2, dim) + normaliser, 0).astype(
-            dim.dtype
-        )
+        normaliser = self.by_dim(self.cost.log_normaliser, dim)
+        total = self.cost.penalty(distance2, dim) + normaliser
+        return jnp.where(dim > 0, total, 0).astype(dim.dtype)
+
+    def by_dim(self, function: Callable[[int], Any], dim: Array) -> Array:
+        """`function(dim)`. Each case is the same at every step, so a loop only has to pick one."""
+        value = function(1)
+        for count in range(2, len(self.active) + 1):
+            value = jnp.where(dim == count, function(count), value)
+        return jnp.asarray(value, dim.dtype)
 
 
 class Noise(eqx.Module):

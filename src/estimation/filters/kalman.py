@@ -98,7 +98,7 @@ class Kalman(Filter):
         def again(
             _: Array, last: tuple[Array, Factor, Correction]
         ) -> tuple[Array, Factor, Correction]:
-            weights = moved.noise.weights(noise_posterior(*last).squares())
+            weights = noise_posterior(*last).weights(moved.noise)
             belief = moved.with_noise(weights)
             return weights, belief.factor, self._update(system, belief, row)[0]
 

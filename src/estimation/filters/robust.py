@@ -7,11 +7,14 @@ the squared distance that the posterior expects, so it allows for the uncertaint
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..factors import Factor, gram, ratio, safe_sqrt, solve_unit, widen
-from ..noise import Noise
+from ..costs import StudentT
+from ..factors import Factor, factorise, gram, ratio, safe_sqrt, solve_unit, widen
+from ..noise import Block, Noise
 from ..readings import Reading
 
 ROUNDS = 3
@@ -26,35 +29,82 @@ class Whitened(NamedTuple):
     def squares(self) -> Float[Array, " m"]:
         return self.mean**2 + jnp.maximum(jnp.diag(self.cov), 0)
 
+    def weights(self, noise: Noise) -> Float[Array, " m"]:
+        """The variance counts 1 + 2/dim times. For a vague state, that gives the stand-in the
+        cost's own variance; at plain expectation it would have only its scale."""
+        count = jnp.ones_like(self.mean)
+        for block in noise.blocks:
+            if block.robust:
+                dim = jnp.maximum(block.measure(count)[1], 1)
+                count = jnp.where(block.mask(len(count)), 1 + 2 / dim, count)
+        return noise.weights(self.mean**2 + count * jnp.maximum(jnp.diag(self.cov), 0))
+
 
 def likelihood_correction(
     noise: Noise, weights: Float[Array, " m"], posterior: Whitened
 ) -> Float[Array, ""]:
-    """What turns the stand-in's log likelihood into the cost's.
-
-    That is the log of the posterior mean of the ratio of their densities. The ratio depends only
-    on the squared distance, which is taken to be gamma distributed and summed at two Gauss nodes.
-    """
+    """What turns the stand-in's log likelihood into the cost's: the log of the posterior mean of
+    the ratio of their densities."""
     total = jnp.zeros((), weights.dtype)
     for block in noise.blocks:
         if not block.robust:
             continue
-        mask = block.mask(len(weights))
-        mean, cov = jnp.where(mask, posterior.mean, 0), posterior.cov * (mask & mask[:, None])
-        expected, dim = block.measure(posterior.squares())
-        weight = jnp.where(dim > 0, block.own(weights).max(), 1)
-        spread = ratio(jnp.maximum(2 * jnp.sum(cov**2) + 4 * mean @ cov @ mean, 0), expected)
-        reach = safe_sqrt(spread * (expected + spread))
-        skew = ratio(spread, reach)
-        near, far = (
-            weight * node / 2 - block.negative_log_density(node, dim)
-            for node in (jnp.maximum(expected + spread - reach, 0), expected + spread + reach)
+        own, active = slice(block.start, block.start + len(block.active)), block.active
+        part = Whitened(
+            block.own(posterior.mean), posterior.cov[own, own] * (active & active[:, None])
         )
-        top = jnp.maximum(near, far)
-        average = ((1 + skew) * jnp.exp(near - top) + (1 - skew) * jnp.exp(far - top)) / 2
-        correction = top + jnp.log(average) + dim / 2 * jnp.log(2 * math.pi / weight)
+        _, dim = block.measure(weights)
+        weight = jnp.where(dim > 0, block.own(weights).max(), 1)
+        average = _over_weights if isinstance(block.cost, StudentT) else _over_distances
+        correction = average(block, weight, part, dim) + dim / 2 * jnp.log(2 * math.pi / weight)
         total += jnp.where(dim > 0, correction, 0)
     return total
+
+
+def _over_distances(block: Block, weight: Array, part: Whitened, dim: Array) -> Array:
+    """For any cost: the squared distance is taken as gamma distributed, with two Gauss nodes."""
+    expected = part.squares().sum()
+    variance = 2 * jnp.sum(part.cov**2) + 4 * part.mean @ part.cov @ part.mean
+    spread = ratio(jnp.maximum(variance, 0), expected)
+    reach = safe_sqrt(spread * (expected + spread))
+    nodes = jnp.stack([jnp.maximum(expected + spread - reach, 0), expected + spread + reach])
+    logs = weight * nodes / 2 - jax.vmap(block.negative_log_density, (0, None))(nodes, dim)
+    skew = ratio(spread, reach)
+    return _log_mean(logs, jnp.stack([1 + skew, 1 - skew]) / 2)
+
+
+def _over_weights(block: Block, weight: Array, part: Whitened, dim: Array) -> Array:
+    """A Student-t is a gamma mixture of Gaussians, so only the weight is left to integrate over.
+
+    Gauss-Hermite nodes in its log, widened and moved toward the long tail, are good to about 0.01.
+    """
+    points, masses = (x.astype(weight.dtype) for x in np.polynomial.hermite_e.hermegauss(7))
+
+    def rule(count: int) -> Array:
+        shape = (block.cost.dof + count) / 2  # type: ignore[attr-defined]
+        logs = 1.2 * points / jnp.sqrt(shape) - 0.5 / shape
+        shares = masses * jnp.exp(points**2 / 2 + shape * (logs - jnp.expm1(logs)))
+        return jnp.stack([jnp.exp(logs), shares / shares.sum()])
+
+    multiples, shares = block.by_dim(rule, dim)
+    centre = part.squares().sum() + jnp.maximum(jnp.trace(part.cov), 0)
+    nodes = block.cost.weight(centre, dim) * multiples
+
+    def at(node: Array) -> tuple[Array, Array]:
+        change = node - weight
+        lower, diagonal = factorise(jnp.eye(len(part.mean), dtype=node.dtype) + change * part.cov)
+        distance2 = ratio(solve_unit(lower, part.mean) ** 2, diagonal).sum()
+        return (node * centre - change * distance2) / 2, ratio(
+            jnp.ones_like(node), safe_sqrt(diagonal.prod())
+        )
+
+    logs, volumes = jax.vmap(at)(nodes)
+    return _log_mean(logs, shares * volumes) - block.negative_log_density(centre, dim)
+
+
+def _log_mean(logs: Array, shares: Array) -> Array:
+    top = jax.lax.stop_gradient(logs.max())
+    return top + jnp.log(shares @ jnp.exp(logs - top))
 
 
 class Reweighed(NamedTuple):
@@ -103,5 +153,5 @@ def reweigh(reading: Reading, predicted: Factor, innovation: Float[Array, " m"])
     _, whitened = solve(jnp.ones_like(innovation))
     weights = reading.noise.weights(whitened**2)
     for _ in range(ROUNDS - 1):
-        weights = reading.noise.weights(solve(weights)[0].squares())
+        weights = solve(weights)[0].weights(reading.noise)
     return Reweighed(weights, solve(weights)[0], whitened)
