@@ -1,0 +1,57 @@
+"""Motion in the plane: from steps in the body's frame to poses, and back."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from .robot import Mount, Robot
+from .run import running_sum
+
+
+def odometry(
+    wheel_angle: ArrayLike, kinematics: Any, *, start: ArrayLike = (0.0, 0.0, 0.0)
+) -> Float[np.ndarray, "n 3"]:
+    """Dead-reckon x, y and unwrapped yaw from cumulative wheel angles, (N, wheels).
+
+    `kinematics` is a (wheels, 3) matrix, or a `Robot` or `Calibration` for its own.
+    """
+    angles, origin = np.asarray(wheel_angle, float), np.asarray(start, float)
+    matrix = np.asarray(getattr(kinematics, "kinematics", kinematics), float)
+    Robot.from_kinematics(matrix)
+    if angles.ndim != 2 or angles.shape[1] != len(matrix) or len(angles) < 2:
+        raise ValueError(f"wheel_angle has shape {angles.shape}, but needs (N ≥ 2, {len(matrix)})")
+    if not (np.isfinite(angles).all() and origin.shape == (3,) and np.isfinite(origin).all()):
+        raise ValueError("odometry needs finite wheel angles, and a finite start of x, y and yaw")
+    return reckon(np.diff(angles, axis=0) @ np.linalg.pinv(matrix).T, origin)
+
+
+def reckon(steps: Float[np.ndarray, "steps 3"], start: np.ndarray) -> Float[np.ndarray, "n 3"]:
+    """Chain steps of body-frame travel, each along an arc."""
+    yaw = start[2] + running_sum(steps[:, 2])
+    place = as_complex(start) + running_sum(as_complex(steps) * _chords(yaw))
+    return np.column_stack([place.real, place.imag, yaw])
+
+
+def body_travel(pose: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 3"]:
+    """The running integral of the body-frame (vx, vy, yaw rate): what the wheels count."""
+    yaw = np.unwrap(pose[:, 2])
+    travel = running_sum(np.diff(as_complex(pose)) / _chords(yaw))
+    return np.column_stack([travel.real, travel.imag, yaw - yaw[0]])
+
+
+def mounted(pose: Float[np.ndarray, "... 3"], mount: Mount) -> Float[np.ndarray, "... 3"]:
+    """The pose of a sensor, from that of the chassis."""
+    place = as_complex(pose) + np.exp(1j * pose[..., 2]) * complex(mount.x, mount.y)
+    return np.stack([place.real, place.imag, pose[..., 2] + mount.yaw], axis=-1)
+
+
+def as_complex(rows: np.ndarray) -> np.ndarray:
+    return rows[..., 0] + 1j * rows[..., 1]
+
+
+def _chords(yaw: np.ndarray) -> np.ndarray:
+    """The displacement per unit of body-frame travel along each step's arc."""
+    turns = np.diff(yaw)
+    return np.exp(1j * (yaw[:-1] + turns / 2)) * np.sinc(turns / (2 * np.pi))
