@@ -1,9 +1,13 @@
+import gc
 from pathlib import Path
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# The suite's time goes into tracing and compiling, hardly at all into running what XLA compiled.
+jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(scope="session")
@@ -12,3 +16,15 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the real recordings in ../shared/data")
     return folder
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Thousands of live executables would exhaust the process's memory mappings."""
+    yield
+    if (
+        len(Path("/proc/self/maps").read_bytes().splitlines() if Path("/proc").is_dir() else [])
+        > 30_000
+    ):
+        jax.clear_caches()
+        gc.collect()

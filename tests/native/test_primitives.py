@@ -124,3 +124,34 @@ def test_float32_stays_float32():
     xs = XS.astype(np.float32)
     actual, expected = (jax.jit(with_loop(s, elementary))(xs) for s in (native.scan, lax.scan))
     assert_trees_close(actual, expected, 1e-4)
+
+
+def test_inlined_series_are_as_accurate_as_the_c_library():
+    rng = np.random.default_rng(0)
+    edges = [0, 1, np.pi, np.inf, -np.inf, np.nan, 1e6, 1e22, 1e-305, 1.7e308]
+    spread = rng.normal(size=20_000) * 10.0 ** rng.uniform(-9, 7, 20_000)
+    x = np.concatenate([edges, spread, np.pi / 2 * np.arange(5000), 1 + spread / 1e7])
+    ours = jax.jit(lambda x: native.map(lambda v: (jnp.sin(v), jnp.cos(v), jnp.log(v)), x))(x)
+    with np.errstate(all="ignore"):
+        for actual, function in zip(ours, (np.sin, np.cos, np.log), strict=True):
+            np.testing.assert_allclose(actual, function(x), rtol=1e-15)
+
+
+def test_a_direct_call_takes_and_gives_numpy_arrays():
+    compiled = native.Direct(lambda a, b: [a @ b, a[0] > 0], np.eye(2), np.ones(2))
+    fallback = native.Direct(lambda a: [jnp.linalg.eigvalsh(a)], np.eye(2))
+    product, positive = compiled(np.array([[1.0, 2], [-3, 4]]), np.array([1.0, 10]))
+    assert (product.tolist(), positive.tolist()) == ([21, 37], [True, True])
+    np.testing.assert_allclose(fallback(np.array([[2.0, 1], [1, 2]]))[0], [1, 3])
+
+
+def test_zeros_absorb_nan_only_where_that_is_asked_for():
+    def step(x):
+        with native.zeros_absorb(True):
+            with native.zeros_absorb(False):
+                strict = 0.0 * x
+            return 0.0 * x, strict
+
+    absorbed, strict = native.map(step, np.array([np.nan, 1.0]))
+    np.testing.assert_array_equal(absorbed, [0, 0])
+    np.testing.assert_array_equal(strict, [np.nan, 0])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from . import series
 from .graph import Scalar, Unsupported
 
 Rule = Callable[..., Scalar]
@@ -74,6 +75,7 @@ def _bitcast(x: Scalar, *, new_dtype: np.dtype) -> Scalar:
 
 RULES: dict[str, Rule] = {
     **{name: functools.partial(_apply, name) for name in _SAME_NAME.split()},
+    **series.RULES,
     **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c, **_: a * b + c),
     "add_any": lambda x, y: x + y,
     "bitcast_convert_type": _bitcast,
