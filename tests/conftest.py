@@ -1,4 +1,5 @@
 import gc
+import os
 from pathlib import Path
 
 import jax
@@ -7,6 +8,8 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 # The suite's time goes into tracing and compiling, hardly at all into running what XLA compiled.
 jax.config.update("jax_disable_most_optimizations", True)
+# Commands would otherwise write to the user's own cache.
+os.environ["ESTIMATION_CACHE"] = ""
 gc.set_threshold(100_000, 50, 100)
 
 

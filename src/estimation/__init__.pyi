@@ -3,6 +3,7 @@ from . import io as io
 from . import learning as learning
 from . import native as native
 from . import report as report
+from .caching import cached_jit as cached_jit
 from .costs import Cost as Cost
 from .costs import Gaussian as Gaussian
 from .costs import Huber as Huber

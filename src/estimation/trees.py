@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from .caching import cached_jit
+
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -54,7 +56,7 @@ def stop_gradient(tree: T) -> T:
 
 def compiled(function: F) -> F:
     """`jit`, with Python floats as inputs, so that a new value does not compile again."""
-    jitted = eqx.filter_jit(function)
+    jitted = cached_jit(function)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

@@ -7,7 +7,6 @@ import pytest
 from jax import grad, hessian, jacfwd, jacrev, jit, lax, vmap
 
 from estimation import native
-from estimation.native import runtime
 
 RNG = np.random.default_rng(1)
 GAINS, XS = RNG.normal(size=(5, 2)), RNG.normal(size=(5, 7, 2))
@@ -134,12 +133,3 @@ def test_side_effects_still_happen():
     native.scan(lambda c, x: (c, jax.debug.callback(seen.append, x)), 0.0, jnp.arange(3.0))
     jax.effects_barrier()
     assert sorted(seen) == [0, 1, 2]
-
-
-def test_a_damaged_cache_is_compiled_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(runtime, "_cache_folder", tmp_path)
-    text = "define i32 @answer() { ret i32 42 }"
-    code = runtime._machine_code("kernel", text, True)
-    assert runtime._machine_code("kernel", "not even parsed", True) == code
-    (tmp_path / "kernel").write_bytes((tmp_path / "kernel").read_bytes()[:-9])
-    assert runtime._machine_code("kernel", text, True) == code

@@ -14,6 +14,7 @@ import llvmlite
 import llvmlite.binding as llvm
 
 MAX_THREADS = 64
+PREFIX = "native_loop_"
 
 # XLA first calls a handler with a metadata extension, to ask which FFI version it speaks. After
 # that, each call shares out the blocks of lanes: threads claim `grain` blocks at a time.
@@ -115,7 +116,7 @@ define internal void @share(ptr %job, i64 %threads) nounwind {
 }
 """
 
-_lock = threading.Lock()
+_lock = threading.RLock()
 # XLA cannot unregister a target, so the code behind one lives as long as the process.
 _engines: dict[str, llvm.ExecutionEngine] = {}
 _cache_folder: Path | None = None
@@ -137,31 +138,45 @@ def available_threads() -> int:
 
 
 @functools.cache
-def _host() -> tuple[str, str]:
+def host() -> tuple[str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
 def vector_bytes() -> int:
-    return 64 if "+avx512f" in _host()[1] else 32
+    return 64 if "+avx512f" in host()[1] else 32
 
 
 def register(kernel: str, optimise: bool) -> str:
     """Compile the text of a `@run` function, once, and return its name as an FFI target."""
     text = kernel + _HANDLER + (_WITH_THREADS if os.name == "posix" else _WITHOUT_THREADS)
-    identity = repr((_host(), llvmlite.__version__, optimise)) + text
-    name = "native_loop_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
+    identity = repr((host(), llvmlite.__version__, optimise)) + text
+    name = PREFIX + hashlib.sha256(identity.encode()).hexdigest()[:32]
     with _lock:
-        if name not in _engines:
-            code = _machine_code(name, text, optimise)
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(optimise))
-            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            engine.finalize_object()
-            address = ctypes.c_void_p(engine.get_function_address("handler"))
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")
-            _engines[name] = engine
+        if not register_stored(name):
+            code = _machine_code(text, optimise)
+            if _cache_folder:
+                write_checked(_cache_folder / name, code)
+            _link(name, code)
     return name
+
+
+def register_stored(name: str) -> bool:
+    """Whether a kernel is registered, after looking for it in the cache if need be."""
+    with _lock:
+        if name not in _engines and _cache_folder and (code := read_checked(_cache_folder / name)):
+            _link(name, code)
+        return name in _engines
+
+
+def _link(name: str, code: bytes) -> None:
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(optimise=False))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    address = ctypes.c_void_p(engine.get_function_address("handler"))
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")
+    _engines[name] = engine
 
 
 def handler(name: str) -> Any:
@@ -171,25 +186,30 @@ def handler(name: str) -> Any:
 
 
 def _target_machine(optimise: bool) -> llvm.TargetMachine:
-    cpu, features = _host()
+    cpu, features = host()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(cpu=cpu, features=features, opt=int(optimise), jit=True)
 
 
-def _machine_code(name: str, text: str, optimise: bool) -> bytes:
-    path = _cache_folder and _cache_folder / name
-    if path:
-        with contextlib.suppress(OSError):
-            stored = path.read_bytes()
-            if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-                return stored[32:]
+def _machine_code(text: str, optimise: bool) -> bytes:
     # The graph is already folded and shared, so LLVM's optimiser is skipped: only code generation.
     machine, module = _target_machine(optimise), llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    code = machine.emit_object(module)
-    if path:
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            path.write_bytes(hashlib.sha256(code).digest() + code)
-    return code
+    return machine.emit_object(module)
+
+
+def read_checked(path: Path) -> bytes | None:
+    """What `write_checked` stored, or None if the file is missing, cut short or damaged."""
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return stored[32:]
+    return None
+
+
+def write_checked(path: Path, content: bytes) -> None:
+    """A cache that cannot be written is no reason to fail."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path.write_bytes(hashlib.sha256(content).digest() + content)
