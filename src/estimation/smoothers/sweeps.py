@@ -52,7 +52,7 @@ class Policy(NamedTuple):
 
 
 def _eliminate(terms: Terms, count: int) -> tuple[Conditional, Terms, Float[Array, ""]]:
-    """Minimise over the first `count` unknowns: their conditional, the rest's cost, and the fall."""
+    """Minimise over the first `count` unknowns: their conditional, what remains, and the fall."""
     lower, diagonal = gram(jnp.column_stack([terms.slopes, terms.values]), terms.weights)
     own, pivots = lower[:count, :count], diagonal[:count]
     right = jnp.hstack([-lower[count:, :count].T, jnp.eye(count, dtype=own.dtype)])
