@@ -1,5 +1,13 @@
 from .api import estimate as estimate
+from .complementary import Bachmann as Bachmann
+from .complementary import GatedComplementary as GatedComplementary
+from .marg import MargModel as MargModel
+from .methods import METHODS as METHODS
 from .model import StrapdownModel as StrapdownModel
+from .olarnnithipong import Olarnnithipong as Olarnnithipong
 from .result import Estimate as Estimate
 from .simulation import Simulation as Simulation
 from .simulation import simulate as simulate
+from .static import Triad as Triad
+from .static import Wahba as Wahba
+from .tracker import Tracker as Tracker

@@ -3,7 +3,8 @@
 import jax
 from numpy.typing import ArrayLike
 
-from . import pipeline
+from . import pipeline, recursion
+from .methods import Method, as_method, check_options, needs_gyr
 from .model import StrapdownModel
 from .result import Estimate
 from .samples import checked
@@ -16,7 +17,7 @@ def estimate(
     mag: ArrayLike | None = None,
     causal: bool = False,
     *,
-    method: StrapdownModel | None = None,
+    method: Method | str = "default",
     gyr_range: float | None = None,
     check: bool = True,
 ) -> Estimate:
@@ -24,15 +25,23 @@ def estimate(
 
     Args:
         t: (N,) stamps in seconds, or datetime64. They need not be even.
-        gyr: (N, 3) in rad/s. In every sensor, a row with NaN means "not measured".
+        gyr: (N, 3) in rad/s. In every sensor, a row with NaN means "not measured". It may be
+            None for the methods that use no gyroscope.
         acc: (N, 3) in m/s², with gravity: +9.81 upward at rest.
         mag: (N, 3) in any unit. Without it, the heading is relative to the start.
         causal: whether each estimate may use only the samples up to its own. Otherwise all are
-            used, which is more accurate.
-        method: a `StrapdownModel` with other parameters than the defaults.
+            used, which is more accurate. Methods other than the default are always causal.
+        method: one of the names in `METHODS`, or an instance such as `Bachmann(gain=0.5)` or
+            `StrapdownModel(latency=0.0)`. The result is differentiable in its parameters.
         gyr_range: the gyroscope's range in rad/s. By default, clipping is found by its flat tops.
         check: whether to refuse values that cannot be in these units.
     """
+    method = as_method(method)
+    check_options(method, gyr_range)
+    if gyr is None and needs_gyr(method):
+        raise ValueError('this method needs gyr; without one, use method="bachmann-gyro-free"')
     samples = checked(t, gyr, acc, mag, check)
     with jax.enable_x64(True):
-        return pipeline.run(method or StrapdownModel(), samples, causal, gyr_range)
+        if isinstance(method, StrapdownModel):
+            return pipeline.run(method, samples, causal, gyr_range)
+        return recursion.run(method, samples)

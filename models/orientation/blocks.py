@@ -1,7 +1,7 @@
 """Pre-integration: from samples at any rate to the few rows a second that the model runs on."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,13 @@ from jaxtyping import Array, Bool, Float
 import estimation as est
 from estimation import native
 
+from .chunks import chunks, pack, unpack
 from .conditions import Block, History, assess
 from .rotations import Scalar, choose
 from .samples import Samples
 from .strapdown import Sample, Strapdown, Sums, integrate
 
 PERIOD = 0.2
-# Chunks of one size share their compiled code, whatever the recording's length, and fit the cache.
-CHUNK = 4096
 
 
 class Integrator(NamedTuple):
@@ -71,25 +70,8 @@ def advance(
     return Integrator(strapdown, sums, history), track, row
 
 
-def pack(tree: object) -> Float[Array, " n"]:
-    """One vector for a whole pytree: each array that crosses a call has its own overhead."""
-    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
-
-
-def unpack(packed: Array | np.ndarray, like: Any) -> Any:
-    """Undo `pack` along the last axis."""
-    leaves, tree = jax.tree.flatten(like)
-    ends = np.cumsum([leaf.size for leaf in leaves])
-    return tree.unflatten(
-        packed[..., end - leaf.size : end]
-        .reshape(packed.shape[:-1] + leaf.shape)
-        .astype(leaf.dtype, copy=False)
-        for leaf, end in zip(leaves, ends, strict=True)
-    )
-
-
 @jax.jit
-def _sweep(state: Array, samples: Sample, final: Array, gyr_range: Scalar) -> tuple:
+def sweep(state: Array, samples: Sample, final: Array, gyr_range: Scalar) -> tuple:
     def visit(state: Array, inputs: tuple[Sample, Array]) -> tuple[Array, tuple[Track, Array]]:
         integrator, track, row = advance(unpack(state, like), *inputs, gyr_range)
         return pack(integrator), (track, pack(row))
@@ -106,28 +88,18 @@ def blank() -> tuple[np.ndarray, Row]:
     return np.asarray(jax.jit(lambda: pack(Integrator.start()))()), Row(block, np.zeros(3))
 
 
-def chunk(values: np.ndarray, start: int) -> np.ndarray:
-    """`CHUNK` rows from `start` on, filled up with zeros."""
-    part = values[start : start + CHUNK]
-    missing = CHUNK - len(part)
-    return np.pad(part, [(0, missing)] + [(0, 0)] * (part.ndim - 1)) if missing else part
-
-
 def integrate_all(samples: Samples, gyr_range: float | None, flush: bool) -> tuple[est.Data, Track]:
     """The model's data, whose first row is empty, and the track. `flush` closes the last block."""
     count, (state, nothing) = len(samples.t), blank()
     final = np.zeros(count, bool)
     final[-1] = flush
-    mag = np.zeros((0, 3)) if samples.mag is None else samples.mag
-    columns = Sample(samples.dt, samples.gyr, samples.acc, mag)
     track = Track(np.empty((count, 4)), np.empty((count, 3)), *np.empty((2, count), bool))
     rows = []
-    for start in range(0, count, CHUNK):
-        inputs = Sample(*(chunk(column, start) for column in columns))
-        state, (part, packed) = _sweep(state, inputs, chunk(final, start), float(gyr_range or 0))
+    for span, inputs in chunks((samples.columns(), final)):
+        state, (part, packed) = sweep(state, *inputs, float(gyr_range or 0))
         for whole, values in zip(track, part, strict=True):
-            whole[start : start + CHUNK] = np.asarray(values)[: count - start]
-        rows.append(np.asarray(packed)[np.flatnonzero(track.closes[start : start + CHUNK])])
+            whole[span] = np.asarray(values)[: span.stop - span.start]
+        rows.append(np.asarray(packed)[np.flatnonzero(track.closes[span])])
     row = unpack(np.concatenate([np.zeros((1, rows[0].shape[1])), *rows]), nothing)
     t = np.append(samples.t[0], samples.t[track.closes])
     return est.Data(t, row.measurements(), row.block), track

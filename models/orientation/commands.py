@@ -1,5 +1,9 @@
 """`estimation orient` and `estimation demo`."""
 
+import contextlib
+import enum
+import math
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,42 +14,155 @@ from estimation.cli import Reader, for_each_file, note, output_paths, reader_opt
 from ..calibration import calibration_option
 
 if TYPE_CHECKING:
-    from .result import Estimate
+    from .methods import Method
+    from .tables import Layout
+
+_METHODS = (
+    "default, bachmann, bachmann-full, bachmann-gyro-free, bachmann-time-weighted, "
+    "olarnnithipong, olarnnithipong-gravity, fixed-bias, complementary, triad or wahba."
+)
 
 
-def _columns(result: "Estimate") -> dict[str, Any]:
-    std = result.cov.diagonal(axis1=-2, axis2=-1) ** 0.5
-    columns = {"qw,qx,qy,qz": result.quat, "std_east,std_north,std_heading": std}
-    others = ("gyr_bias", "free_acc", "rest", "mag_disturbed", "clipped")
-    return columns | {name: getattr(result, name) for name in others}
+class Frame(enum.StrEnum):
+    ENU = "enu"
+    NED = "ned"
 
 
 @reader_options
 @calibration_option
 def orient(
-    files: Annotated[list[Path], typer.Argument(help="Recordings: files, or one folder each.")],
+    files: Annotated[
+        list[str],
+        typer.Argument(
+            help="Recordings; or one live source: - for standard input, udp:PORT or serial:DEVICE."
+        ),
+    ],
     reader: Reader,
-    out: Annotated[Path, typer.Option(help="The CSV to write; a folder for several inputs.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            help="The CSV to write; a folder for several inputs. Live estimates go to standard "
+            "output without it."
+        ),
+    ] = None,
+    method: Annotated[str, typer.Option(metavar="NAME", help=_METHODS)] = "default",
     causal: Annotated[
         bool, typer.Option("--causal", help="Use only past samples, instead of smoothing.")
     ] = False,
+    params: Annotated[
+        Path | None, typer.Option(help="The method's parameters, from `estimation tune`.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="NAME=VALUE", help="One parameter, as in gain=2. Repeatable."
+        ),
+    ] = None,
     no_mag: Annotated[bool, typer.Option("--no-mag", help="Ignore the magnetometer.")] = False,
+    gyr_range: Annotated[
+        float | None,
+        typer.Option(min=1, metavar="DEG/S", help="The gyroscope's range, to tell when it clips."),
+    ] = None,
+    frame: Annotated[
+        Frame, typer.Option(case_sensitive=False, help="The output's earth frame.")
+    ] = Frame.ENU,
+    xyzw: Annotated[bool, typer.Option("--xyzw", help="Write the quaternion's w last.")] = False,
+    euler: Annotated[bool, typer.Option("--euler", help="Add roll, pitch and yaw.")] = False,
 ) -> None:
-    """Estimate orientation from a gyroscope, an accelerometer and an optional magnetometer."""
-    from estimation.io import write_table
+    """Estimate orientation from a gyroscope, an accelerometer and an optional magnetometer.
 
-    outputs = output_paths(files, out)
+    The columns are t; qw, qx, qy, qz (sensor to earth); and, where the method has them, the
+    standard deviations of tilt and heading (rad), the gyroscope's bias (rad/s), the earth-frame
+    acceleration without gravity (m/s²), and flags for rest, magnetic disturbance and clipping.
+    """
+    from estimation.io import is_live
+
+    live = any(map(is_live, files))
+    if live and len(files) > 1:
+        raise ValueError("a live source must be the only input")
+    if out is None and not live:
+        raise ValueError("give --out: the CSV to write, or a folder for several inputs")
+    outputs = {} if live or out is None else output_paths(list(map(Path, files)), out)
+
+    from .tables import Layout
+
+    chosen, layout = _method(method, params, settings or []), Layout(frame == "ned", xyzw, euler)
+    options = {"method": chosen, "gyr_range": gyr_range and math.radians(gyr_range)}
+    if live:
+        _orient_live(files[0], reader, out, layout, no_mag, options)
+        return
 
     def orient_one(file: Path) -> None:
-        recording = reader.read(file, need=("gyr", "acc"))
+        from estimation.io import write_table
+
         from .api import estimate
 
-        mag = None if no_mag else recording.mag
-        result = estimate(recording.t, recording.gyr, recording.acc, mag, causal, check=False)
-        write_table(outputs[file], {"t": recording.t, **_columns(result)})
-        note(f"wrote {outputs[file]}: {len(recording):,} rows")
+        one = reader.read(file, need=_needs(chosen))
+        mag = None if no_mag else one.mag
+        result = estimate(one.t, one.gyr, one.acc, mag, causal, check=False, **options)
+        if result.clipped is not None and result.clipped.any():
+            note(f"warning: {file.name}: the gyroscope clips in {result.clipped.sum():,} samples")
+        write_table(outputs[file], {"t": one.t, **layout.columns(result)})
+        heading = "; without a magnetometer, heading is relative to the start" * (mag is None)
+        note(f"wrote {outputs[file]}: {len(one):,} rows{heading}")
 
-    for_each_file(files, orient_one)
+    for_each_file(list(outputs), orient_one)
+
+
+def _needs(method: "Method") -> tuple[str, ...]:
+    from .methods import needs_gyr
+
+    return ("gyr", "acc") if needs_gyr(method) else ("acc",)
+
+
+def _method(name: str, params: Path | None, settings: list[str]) -> "Method":
+    import estimation as est
+
+    from .methods import as_method, with_numbers
+
+    method = as_method(name)
+    if params is not None:
+        method = est.learning.load_params(params, method)
+    values = {}
+    for setting in settings:
+        path, _, text = setting.partition("=")
+        try:
+            values[path.strip()] = float(text)
+        except ValueError:
+            raise ValueError(f"--set takes NAME=NUMBER, as in gain=2, not {setting!r}") from None
+    return with_numbers(method, values)
+
+
+def _orient_live(
+    source: str,
+    reader: Reader,
+    out: Path | None,
+    layout: "Layout",
+    no_mag: bool,
+    options: dict[str, Any],
+) -> None:
+    from estimation.io import RowWriter, check_output
+
+    from .tables import header
+    from .tracker import Tracker
+
+    if out is not None:
+        check_output(out, inputs=["/dev/stdin"] if source == "-" else [])
+    # Compiled before the source opens, so that no sample waits for it.
+    tracker, writer = Tracker(**options), None
+    with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
+        for one in reader.stream(source, need=_needs(options["method"])):
+            try:
+                result = tracker.step(one.t, one.gyr, one.acc, None if no_mag else one.mag)
+            except (ValueError, RuntimeError) as error:
+                note(f"skipped the sample at t = {one.t:g} s: {error}")
+                continue
+            columns = {"t": one.t, **layout.columns(result)}
+            if writer is None:
+                # Rows are written in place as they come, so an interrupted run keeps them.
+                stream = stack.enter_context(out.open("w", encoding="utf-8")) if out else sys.stdout
+                writer = RowWriter(stream, header(columns))
+            writer.write(*columns.values())
 
 
 def demo(

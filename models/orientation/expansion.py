@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 import estimation as est
 from estimation import native
 
-from .blocks import CHUNK, Track, chunk, unpack
+from .blocks import Track
+from .chunks import scan_chunks, unpack
 from .conditions import Block
 from .model import State, StrapdownModel, bearing
 from .rotations import GRAVITY, UP, Scalar, Vector
@@ -117,12 +118,9 @@ def _follow_chunk(
 
 def expand(model: StrapdownModel, anchors: Any, track: Track, samples: Samples) -> Output:
     """`anchors` are packed, one for each row of the model's data. They may be traced."""
-    traced = isinstance(anchors, jax.core.Tracer)
-    anchors, join = (anchors, jnp.concatenate) if traced else (np.asarray(anchors), np.concatenate)
-    latest, count = np.cumsum(track.closes), len(track.closes)
-    progress, parts = jax.device_put(Progress.start()), []
-    for start in range(0, count, CHUNK):
-        index, dt, acc, *rest = (chunk(x, start) for x in (latest, samples.dt, samples.acc, *track))
-        progress, part = _follow_chunk(model, progress, anchors[index], Track(*rest), dt, acc)
-        parts.append(part)
-    return Output(*(join(column)[:count] for column in zip(*parts, strict=True)))
+    anchors = anchors if isinstance(anchors, jax.core.Tracer) else np.asarray(anchors)
+    return scan_chunks(
+        lambda last, rows: _follow_chunk(model, last, anchors[rows[0]], *rows[1:]),
+        jax.device_put(Progress.start()),
+        (np.cumsum(track.closes), track, samples.dt, samples.acc),
+    )

@@ -5,13 +5,13 @@ import warnings
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 import estimation as est
 from estimation import native
 
-from .blocks import integrate_all, pack
+from .blocks import integrate_all
+from .chunks import as_arrays, pack
 from .expansion import anchor, bridge, expand
 from .model import StrapdownModel
 from .result import Estimate
@@ -42,8 +42,7 @@ def _anchors(
 
 def run(model: StrapdownModel, samples: Samples, causal: bool, gyr_range: float | None) -> Estimate:
     data, track = integrate_all(samples, gyr_range, flush=not causal)
-    # As arrays, new values of the parameters need no new compile.
-    model = jax.tree.map(lambda x: np.asarray(x, float) if np.isscalar(x) else x, model)
+    model = as_arrays(model)
     anchors, status = _anchors(model, data.pad(), causal)
     if not isinstance(anchors, jax.core.Tracer) and not status:
         if int(status.code) not in (est.Cause.NOT_CONVERGED, est.Cause.STALLED):

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 import estimation as est
 from estimation import io
 
+from .strapdown import Sample
+
 
 class Samples(NamedTuple):
     """A recording in float64, with `t` and `dt` in seconds."""
@@ -17,6 +19,10 @@ class Samples(NamedTuple):
     gyr: np.ndarray
     acc: np.ndarray
     mag: np.ndarray | None
+
+    def columns(self) -> Sample:
+        mag = np.broadcast_to(0.0, self.acc.shape) if self.mag is None else self.mag
+        return Sample(self.dt, self.gyr, self.acc, mag)
 
 
 def _seconds(t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

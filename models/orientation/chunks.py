@@ -1,0 +1,63 @@
+"""Loops at the sample rate, in chunks of one size.
+
+Chunks share their compiled code whatever the recording's length, and they fit the cache.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+CHUNK = 4096
+
+
+def as_arrays(method: PyTree) -> PyTree:
+    """With its numbers as arrays, new values of a method's parameters need no new compile."""
+    return jax.tree.map(
+        lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x, float), method
+    )
+
+
+def pack(tree: PyTree) -> Float[Array, " n"]:
+    """One vector for a whole pytree: each array that crosses a call has its own overhead."""
+    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+
+
+def unpack(packed: Array | np.ndarray, like: PyTree) -> Any:
+    """Undo `pack` along the last axis."""
+    leaves, tree = jax.tree.flatten(like)
+    parts, start = [], 0
+    for leaf in leaves:
+        part = packed[..., start : start + leaf.size].reshape(packed.shape[:-1] + leaf.shape)
+        parts.append(part.astype(leaf.dtype, copy=False))
+        start += leaf.size
+    return tree.unflatten(parts)
+
+
+def chunks(rows: PyTree) -> Iterator[tuple[slice, PyTree]]:
+    """The range and the rows of each chunk. The last is filled up with zeros."""
+    leaves, tree = jax.tree.flatten(rows)
+    count = len(leaves[0])
+    for start in range(0, count, CHUNK):
+        span = slice(start, min(start + CHUNK, count))
+        parts = [leaf[span] for leaf in leaves]
+        if (missing := start + CHUNK - count) > 0:
+            parts = [np.concatenate([x, np.zeros((missing, *x.shape[1:]), x.dtype)]) for x in parts]
+        yield span, tree.unflatten(parts)
+
+
+def scan_chunks(sweep: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: PyTree) -> Any:
+    """The outputs of a scan, chunk by chunk: in NumPy, unless they are traced."""
+    count, parts = 0, []
+    for span, part in chunks(rows):
+        carry, output = sweep(carry, part)
+        count = span.stop
+        parts.append(output)
+
+    def join(*pieces: Array) -> Array | np.ndarray:
+        return (jnp if isinstance(pieces[0], jax.core.Tracer) else np).concatenate(pieces)[:count]
+
+    return jax.tree.map(join, *parts)

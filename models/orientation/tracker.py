@@ -1,0 +1,128 @@
+"""Any causal method, one sample at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+from numpy.typing import ArrayLike
+
+import estimation as est
+from estimation import native
+
+from . import blocks, recursion
+from .chunks import as_arrays, pack, unpack
+from .expansion import NO_ANCHOR, Progress, anchor, follow
+from .methods import Method, as_method, check_options
+from .model import StrapdownModel
+from .result import Estimate
+from .strapdown import Sample
+
+_NO_SAMPLE = Sample(np.zeros(()), *np.zeros((3, 3)))
+
+
+def _flat(tree: PyTree) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
+
+
+def _packed(function: Callable[..., Any], *examples: PyTree) -> tuple[Callable[..., Any], PyTree]:
+    """Compile a function now, between packed vectors; and the shapes of its tuple of results."""
+    shapes = []
+
+    def call(*vectors: Array) -> tuple[Array, ...]:
+        results = function(*map(unpack, vectors, examples))
+        shapes.append(jax.eval_shape(lambda: results))
+        return tuple(map(pack, results))
+
+    jitted = jax.jit(lambda *vectors: native.call(lambda: call(*vectors)))
+    sizes = (sum(leaf.size for leaf in jax.tree.leaves(example)) for example in examples)
+    return jitted.lower(*map(np.zeros, sizes)).compile(), shapes[0]
+
+
+class _RecursionSteps:
+    def __init__(self, method: recursion.Recursion) -> None:
+        start = jax.jit(recursion.begin)(method)
+        self._state = _flat(start)
+        self._advance, (_, self._result) = _packed(
+            lambda memory, sample: recursion.advance(method, memory, sample), start, _NO_SAMPLE
+        )
+
+    def __call__(self, t: float, sample: np.ndarray) -> Estimate:
+        self._state, result = self._advance(self._state, sample)
+        return unpack(np.asarray(result), self._result)
+
+
+class _StrapdownSteps:
+    def __init__(self, model: StrapdownModel, gyr_range: float) -> None:
+        integrator, nothing = blocks.blank()
+        self._stream, self._started = est.Stream(model, dtype=np.float64), False
+        first = self._stream.step(0.0, nothing.measurements(), nothing.block)
+        self._advance, (_, self._track, self._row) = _packed(
+            lambda last, sample: blocks.advance(last, sample, np.False_, np.float64(gyr_range)),
+            jax.eval_shape(blocks.Integrator.start),
+            _NO_SAMPLE,
+        )
+
+        def follow_one(last: Any, at: Any, track: Any, sample: Sample) -> tuple[Progress, Estimate]:
+            progress, output = follow(model, last, at, track, sample.dt, sample.acc)
+            return progress, Estimate(**output._asdict(), clipped=track.clipped)
+
+        self._follow, (_, self._result) = _packed(
+            follow_one, Progress.start(), NO_ANCHOR, self._track, _NO_SAMPLE
+        )
+        parts = (first.mean, first.cov, nothing.block, np.False_)
+        self._anchor, _ = _packed(lambda parts: (anchor(model, *parts),), parts)
+        self._state = (integrator, self._anchor(_flat(parts))[0], _flat(Progress.start()))
+
+    def __call__(self, t: float, sample: np.ndarray) -> Estimate:
+        integrator, at, progress = self._state
+        integrator, track, packed = self._advance(integrator, sample)
+        if unpack(np.asarray(track), self._track).closes:
+            row = unpack(np.asarray(packed), self._row)
+            run = self._stream.step(t, row.measurements(), row.block)
+            self._started |= bool(row.block.level)
+            (at,) = self._anchor(_flat((run.mean, run.cov, row.block, self._started)))
+        progress, result = self._follow(progress, at, track, sample)
+        self._state = (integrator, at, progress)
+        return unpack(np.asarray(result), self._result)
+
+
+class Tracker:
+    """Live orientation, in constant memory and with the numbers of `estimate(..., causal=True)`.
+
+    Making one compiles it, so that no sample has to wait. A sample that raises changes nothing,
+    and can be skipped. Units are as for `estimate`, but are not checked.
+    """
+
+    def __init__(self, method: Method | str = "default", *, gyr_range: float | None = None) -> None:
+        method = as_method(method)
+        check_options(method, gyr_range)
+        self._first: float | None = None
+        self._last: float | None = None
+        self._steps: Callable[[float, np.ndarray], Estimate]
+        with jax.enable_x64(True):
+            if isinstance(method, StrapdownModel):
+                self._steps = _StrapdownSteps(as_arrays(method), gyr_range or 0.0)
+            else:
+                self._steps = _RecursionSteps(as_arrays(method))
+
+    def step(
+        self, t: float, gyr: ArrayLike | None, acc: ArrayLike | None, mag: ArrayLike | None = None
+    ) -> Estimate:
+        """Take in the sample at `t` seconds. A sensor that is None or NaN is not measured."""
+        t, sample = float(t), np.full(10, np.nan)
+        sample[0] = 0.0 if self._last is None else t - self._last
+        if not (math.isfinite(t) and sample[0] >= 0):
+            raise ValueError(f"time runs backward, or is not finite: from {self._last} to {t}")
+        for start, name, values in ((1, "gyr", gyr), (4, "acc", acc), (7, "mag", mag)):
+            if values is not None:
+                if np.shape(values) != (3,):
+                    raise ValueError(f"{name} has shape {np.shape(values)}, but needs (3,)")
+                sample[start : start + 3] = values
+        first = t if self._first is None else self._first
+        with jax.enable_x64(True):
+            result = self._steps(t - first, sample)
+        self._first, self._last = first, t
+        return result
