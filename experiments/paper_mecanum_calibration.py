@@ -1,4 +1,4 @@
-"""Ricci's figures 5.10 and 5.13 in simulation: calibration from the IMU alone, and its repeatability.
+"""Ricci's figures 5.10 and 5.13 in simulation: IMU-only calibration, and repeatability.
 
 The thesis's recording is not available, and it gives these results only as plots.
 """
@@ -6,9 +6,8 @@ The thesis's recording is not available, and it gives these results only as plot
 import dataclasses
 
 import numpy as np
-from timing import is_small
-
 from estimation.models import mecanum
+from timing import is_small
 
 DURATION = 120.0
 

@@ -1,4 +1,4 @@
-"""The task of cart.toml: a cart with heavy-tailed position fixes. Copy it to tune your own model."""
+"""The task of cart.toml: a cart with heavy-tailed position fixes. Copy it for your own model."""
 
 import jax
 import jax.numpy as jnp

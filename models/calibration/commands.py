@@ -90,7 +90,7 @@ def imu(
         return calibrate_six_face(*signals, turn_angle=angle, labels=names, **shared)
 
     result = fit(data)
-    # A gain far from 1 shows the unit to be wrong, and a guess at it might differ for the next file.
+    # A gain far from 1 shows the unit to be wrong, and the next file's guess might differ.
     if wrong := [kind for kind in result.raw if data.units[kind] != "raw"]:
         note(f"note: the unit of {' and '.join(wrong)} does not fit; calibrating the stored values")
         job.reader.options |= {f"{kind}_unit": "raw" for kind in wrong}
@@ -133,9 +133,7 @@ def mag(
     data = job.read(need=["mag"], timed=False, check=False)
     acc = data.acc if align else None
     if acc is not None and (data.units["acc"] == "raw" or data.gravity_removed):
-        note(
-            "note: not aligned: that needs an accelerometer with a unit or --calibration, and gravity"
-        )
+        note("note: not aligned: the accelerometer lacks gravity, or a unit or --calibration")
         acc = None
     result = calibrate_mag(data.mag, acc=acc, field=field)
     result = dataclasses.replace(result, raw=("mag",) if data.units["mag"] == "raw" else ())
@@ -223,9 +221,7 @@ class _Job:
         earlier = [one.without(*fits) for one in cast(CalibratedReader, reader).calibrations]
         self.reader = CalibratedReader(earlier, **reader.options)
         if "acc" in fits and any("mag_rotation" in one.quality for one in earlier):
-            note(
-                "note: the magnetometer was aligned to the earlier accelerometer; calibrate it again"
-            )
+            note("note: the magnetometer was aligned to the old accelerometer; calibrate it again")
 
     def read(self, **options: Any) -> Any:
         return self.reader.read(self.file, **options)

@@ -67,10 +67,12 @@ def fit_ellipsoid(
     strength: float | None,
     cost: est.Cost | None,
     warming: Float[np.ndarray, " n"] | None = None,
+    point_std: float = 0.0,
 ) -> EllipsoidFit:
     """Fit a symmetric gain and a bias, with no guess. `cost` is for distances in radii.
 
-    Corrected points have the length `strength`; None keeps the points' own scale.
+    Corrected points have the length `strength`; None keeps the points' own scale. Their
+    noise is taken to be `point_std` or more.
     """
     warming = np.zeros(len(points)) if warming is None else warming
     middle = np.median(points, axis=0)
@@ -90,7 +92,8 @@ def fit_ellipsoid(
         Ellipsoid(matrix[_ENTRIES], np.zeros(3), np.zeros(3)),
         (points, warming),
         prior_std=spread + [0.002] * 3,
-        noise=max(1.5 * misfit, 3e-4),
+        noise=max(1.5 * misfit, point_std / radius, 3e-4),
+        least_noise=point_std / radius,
         cost=cost,
         padded_to=1024,
         unknowns=12 if warming.any() else 9,

@@ -86,11 +86,13 @@ def solve(
     padded_to: int = 64,
     dimensions: int = 1,
     unknowns: int = 0,
+    least_noise: float = 0.0,
 ) -> Fit:
     """Run `est.least_squares` in float64, with a Gaussian prior about `initial`.
 
     Without a `cost` it uses a Student-t whose scale starts at `noise` and then follows the
-    residuals, which have `dimensions` degrees of freedom each, less `unknowns` in all.
+    residuals down to `least_noise`. They have `dimensions` degrees of freedom each, less
+    `unknowns` in all.
     """
     count = len(jax.tree.leaves(rows)[0])
     spare = count * dimensions - unknowns
@@ -100,8 +102,7 @@ def solve(
     )
     prior = est.Gaussian(np.asarray(prior_std, float))
     median_length = np.sqrt(special.chdtri(dimensions, 0.5))
-    # These fits run in milliseconds either way, so the route that compiles sooner wins.
-    with jax.enable_x64(True), est.native.route("scan"), warnings.catch_warnings():
+    with jax.enable_x64(True), warnings.catch_warnings():
         # Callers judge the coverage themselves, and say what to record instead.
         warnings.simplefilter("ignore", est.UndeterminedWarning)
         for _ in range(6):
@@ -112,8 +113,12 @@ def solve(
             lengths = np.linalg.norm(np.asarray(result.residuals["residual"])[:count], axis=1)
             if cost is not None or spare < 3:
                 break
-            found = np.median(lengths) / median_length * np.sqrt(count * dimensions / spare)
-            previous, noise = noise, max(found, 1e-7)
+            # The median only sorts out outliers: as the scale, it would let the fit chase half
+            # of a small sample and claim too much.
+            rough = np.median(lengths) / median_length * np.sqrt(count * dimensions / spare)
+            kept = lengths[lengths <= 4 * np.sqrt(dimensions) * rough]
+            found = np.sqrt(kept @ kept / max(len(kept) * dimensions - unknowns, 1))
+            previous, noise = noise, max(found, least_noise, 1e-7)
             if 0.8 < noise / previous < 1.25:
                 break
     outliers = np.asarray(result.weights["residual"])[:count, 0] < 0.25

@@ -54,14 +54,16 @@ def calibrate_imu(
     forces = as_vectors(acc, "acc", len(stamps))
     rates = None if gyr is None else as_vectors(gyr, "gyr", len(stamps))
     rows = find_poses(stamps, rates, forces) if periods is None else _checked(periods, len(stamps))
-    poses = averages(forces, rows).mean if len(rows) else np.empty((0, 3))
+    poses, stds = averages(forces, rows) if len(rows) else np.empty((2, 0, 3))
     if (count := _distinct(poses, forces)) < 6:
         raise ValueError(
             f"found {count} different still pose(s), and calibration needs at least 6, better 12 "
             "or more; set the sensor down for two seconds in each"
         )
     heat = warming(temperature, rows, len(stamps), least=16)
-    fit = fit_ellipsoid(poses, strength=gravity, cost=acc_cost, warming=heat.periods)
+    fit = fit_ellipsoid(
+        poses, strength=gravity, cost=acc_cost, warming=heat.periods, point_std=np.median(stds)
+    )
     model = dataclasses.replace(fit.model, reference_temperature=heat.reference)
     resting = model(poses, temperature=heat.reference + heat.periods)
     if conditioning(unit(resting), cross_terms=False) < 0.01:

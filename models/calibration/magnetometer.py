@@ -1,5 +1,6 @@
 """Hard and soft iron, and the magnetometer's alignment to the accelerometer."""
 
+import jax.numpy as jnp
 import jaxlie
 import numpy as np
 from jaxtyping import Array
@@ -18,6 +19,8 @@ _SAMPLES = 1024
 _LEAST_SAMPLES = 20
 _LEAST_COVERAGE = 0.6
 _LOOSEST_ALIGNMENT = np.radians(1.5)
+# Beyond this the hand's accelerations bias the rotation by more than it is likely to be.
+_LARGEST_DIP_SCATTER = np.radians(5)
 
 
 def calibrate_mag(
@@ -39,7 +42,7 @@ def calibrate_mag(
             accelerometer's frame, by the rotation under which the field's dip is constant.
         field: the local strength in µT; by default the samples keep their own scale.
         cost: for a sample's error of length, as a fraction of the field.
-        alignment_cost: for a sample's error in the sine of the dip. Each cost is by default a
+        alignment_cost: for a sample's error of dip, in radians. Each cost is by default a
             Student-t whose scale is estimated.
     """
     if field is not None:
@@ -106,8 +109,10 @@ def _coverage(directions: np.ndarray) -> float:
 
 
 def _dip_residual(params: tuple[jaxlie.SO3, Array], row: tuple[Array, Array]) -> Array:
-    (turn, sine), (field, up) = params, row
-    return up @ (turn @ field) + sine
+    """In the angle: the noise of its sine falls as the dip steepens, which would bias the turn."""
+    (turn, dip), (field, up) = params, row
+    turned = turn @ field
+    return jnp.arctan2(up @ turned, jnp.sqrt(jnp.sum(jnp.cross(up, turned) ** 2) + 1e-12)) + dip
 
 
 def _align(
@@ -125,26 +130,29 @@ def _align(
     linear = np.linalg.eigh(np.cov(products.T))[1][:, 0].reshape(3, 3)
     left, _, right = np.linalg.svd(linear)
     starts = [Rotation.from_matrix(left @ right * np.linalg.det(left @ right)), Rotation.identity()]
-    start = min(starts, key=lambda turn: np.std(products @ turn.as_matrix().ravel()))
-    sines = -products @ start.as_matrix().ravel()
+
+    def dips(turn: Rotation) -> np.ndarray:
+        return np.arcsin(np.clip(-products @ turn.as_matrix().ravel(), -1, 1))
+
+    start = min(starts, key=lambda turn: dips(turn).std())
     fit = solve(
         _dip_residual,
-        (jaxlie.SO3(start.as_quat(scalar_first=True)), np.median(sines, keepdims=True)),
+        (jaxlie.SO3(start.as_quat(scalar_first=True)), np.median(dips(start), keepdims=True)),
         (fields, ups),
         prior_std=np.ones(4),
-        noise=max(sines.std(), 1e-4),
+        noise=max(dips(start).std(), 1e-4),
         cost=cost,
         padded_to=_SAMPLES,
         unknowns=4,
     )
     turn = Rotation.from_quat(fit.mean[0].wxyz, scalar_first=True)
     # The hand's accelerations last for many samples, which are then worth fewer.
-    misses = np.clip(products @ turn.as_matrix().ravel() + fit.mean[1], -0.3, 0.3)
+    misses = np.clip(dips(turn) - fit.mean[1], -0.3, 0.3)
     persistence = np.clip(misses[1:] @ misses[:-1] / (misses @ misses + 1e-300), 0, 0.98)
     cov = fit.cov[:3, :3] * (1 + persistence) / (1 - persistence)
-    if np.linalg.eigvalsh(cov)[-1] > _LOOSEST_ALIGNMENT**2:
+    if np.linalg.eigvalsh(cov)[-1] > _LOOSEST_ALIGNMENT**2 or misses.std() > _LARGEST_DIP_SCATTER:
         return None
-    return turn, cov, float(np.arcsin(np.clip(fit.mean[1][0], -1, 1)))
+    return turn, cov, float(fit.mean[1][0])
 
 
 def _turned(

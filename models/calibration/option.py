@@ -76,7 +76,7 @@ class CalibratedReader(Reader):
             )
         if len(recordings) > 1 and any(c.corrects and not c.sensor for c in self.calibrations):
             note(
-                "note: a calibration names no sensor, so it is applied to all (SENSOR=FILE names it)"
+                "note: a calibration names no sensor, so it applies to all (SENSOR=FILE names one)"
             )
         for name, recording in recordings.items():
             chosen = self.calibration(name)

@@ -151,7 +151,7 @@ class SensorModel(eqx.Module):
     def _noise(self, shape: tuple[int, ...], t: Any, key: Any) -> Values:
         if t is None or len(shape) != 2 or np.shape(t) != shape[:1] or shape[0] < 2:
             raise ValueError(
-                f"noise needs values as (N, axes) and their N ≥ 2 stamps, but the values have shape "
+                f"noise needs (N, axes) values and N ≥ 2 stamps t, but the values have shape "
                 f"{shape} and t is {None if t is None else np.shape(t)}"
             )
         is_numpy = isinstance(key, np.random.Generator)

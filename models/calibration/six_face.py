@@ -61,8 +61,8 @@ def calibrate_six_face(
         periods, faces = _labelled(labels, len(stamps))
     if missing := [name for index, name in enumerate(_FACES) if index not in faces]:
         raise ValueError(
-            f"found no still period with {', '.join(missing)} up; lay the sensor on each of its six "
-            "faces for two seconds"
+            f"found no still period with {', '.join(missing)} up; lay the sensor on each of its "
+            "six faces for two seconds"
         )
     lying = (faces >= 0) & (faces < 6)
     heat = warming(temperature, periods[lying], len(stamps), least=12)

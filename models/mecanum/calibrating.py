@@ -87,7 +87,7 @@ def _chosen(reference: Any, has_pose: bool, has_imu: bool) -> Literal["optical",
         return "optical"
     if has_imu and reference != "optical":
         return "imu"
-    needs = {"optical": "a pose", "imu": "an IMU", None: "a pose in every run, or an IMU"}
+    needs = {"optical": "a pose", "imu": "an IMU", None: "a pose or an IMU"}
     raise ValueError(f"the calibration needs {needs[reference]} in every run")
 
 

@@ -88,15 +88,16 @@ def _wheel_headers(table: io.Table, robot: Robot) -> list[str]:
     labels = {header: _labels(header) for header in table}
     likely = [h for h in table if _WHEEL_WORDS & labels[h] and not {*"xyz", "q"} & labels[h]]
     # Angles are preferred, since rates lose what happens between samples.
-    groups = [[h for h in likely if not _is_rate(table, h)], likely, list(table)]
-    for headers in groups:
-        matches = [[h for h in headers if _names_wheel(name, labels[h])] for name in robot.names]
-        if all(len(found) == 1 for found in matches) and len(table.columns) > 1:
-            chosen = [found[0] for found in matches]
-            if not any(header.isdecimal() for header in chosen):
-                return chosen
-        if len(headers) == len(robot.names) and headers is not groups[-1]:
-            return headers
+    angles = [header for header in table if not _is_rate(table, header)]
+    for among in (angles, list(table)):
+        named = [header for header in among if not header.isdecimal()]
+        marked = [header for header in among if header in likely]
+        for headers in (marked, named):
+            matches = [[h for h in headers if _names_wheel(n, labels[h])] for n in robot.names]
+            if all(len(found) == 1 for found in matches):
+                return [found[0] for found in matches]
+        if len(marked) == len(robot.names):
+            return marked
     raise ValueError(
         f"{table.source}: cannot tell which columns hold the {len(robot.names)} wheels "
         f"({', '.join(robot.names)}); it has {', '.join(table)[:300]}. Name them with "

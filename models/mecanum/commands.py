@@ -250,6 +250,6 @@ def _read(
             skew = (shift[-1] - shift[0]) / (old[-1] - old[0])
             note(
                 f"note: {log.name}: moved the stamps of the {name} by {shift[0]:+.3f} s, with a "
-                f"skew of {skew * 1e6:+.0f} ppm (--no-sync keeps them)"
+                f"skew of {skew * 1e6:+z.0f} ppm (--no-sync keeps them)"
             )
     return run

@@ -22,13 +22,13 @@ class _Wheel(_Section):
     y: float
     radius: pydantic.PositiveFloat
     heading_deg: float = 0.0
-    roller_deg: float = pydantic.Field(0.0, gt=-85, lt=85)
+    roller_deg: float = pydantic.Field(default=0.0, gt=-85, lt=85)
 
 
 class _Encoder(_Section):
     ticks_per_turn: pydantic.PositiveFloat | None = None
     gear_ratio: pydantic.PositiveFloat = 1.0
-    counter_bits: int | None = pydantic.Field(None, ge=2, le=64)
+    counter_bits: int | None = pydantic.Field(default=None, ge=2, le=64)
 
 
 class _Marker(_Section):

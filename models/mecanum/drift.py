@@ -13,27 +13,32 @@ from .excitation import lengths_of
 from .fitting import Fit
 from .noise import GAUSSIAN_DOF
 from .parameters import Equations
-from .planar import reckon
+from .planar import as_complex, reckon
 from .run import Run, interpolate
 from .segments import usable_poses
 
 _ROUNDS = 3
 _STEP = 0.1  # s
+_START = 5  # steps
 _LONGEST, _SHORTEST = 120.0, 5.0  # s
 _SAMPLES_PER_SECOND = 2.0  # what a path's errors count as
 
 
 class Path(NamedTuple):
-    """The wheels' steps between stamps, the rows of those stamps that have a pose, and the poses."""
+    """The wheels' steps between stamps, the rows of the stamps that have a pose, and the poses."""
 
     steps: Float[np.ndarray, "steps wheels"]
     rows: np.ndarray
     pose: Float[np.ndarray, "rows 3"]
 
     def errors(self, inverse: np.ndarray) -> Float[np.ndarray, "rows 3"]:
-        errors = reckon(self.steps @ inverse.T, self.pose[0])[self.rows] - self.pose
-        errors[:, 2] = np.angle(np.exp(1j * errors[:, 2]))
-        return errors
+        """The path starts where its first poses put it on average, so no one's noise is fitted."""
+        path = reckon(self.steps @ inverse.T, np.zeros(3))[self.rows]
+        turns = np.exp(1j * (self.pose[:, 2] - path[:, 2]))
+        start = np.exp(1j * np.angle(turns[:_START].sum()))
+        offsets = as_complex(self.pose) - start * as_complex(path)
+        offsets -= offsets[:_START].mean()
+        return np.column_stack([offsets.real, offsets.imag, np.angle(turns / start)])
 
 
 def paths_of(run: Run, slips: Float[np.ndarray, "slips 2"]) -> list[Path]:
@@ -71,7 +76,8 @@ def refine(fit: Fit, paths: list[Path]) -> Fit:
     for _ in range(_ROUNDS):
         entries = parameters.matrix(unknowns).ravel()
         errors, step = drift(entries).ravel(), 1e-7 * np.abs(entries).max()
-        changed = [drift(moved).ravel() for moved in entries + step * np.eye(len(entries))]
+        changes = step * np.kron(np.eye(wheels), fit.driven)
+        changed = [drift(entries + change).ravel() for change in changes]
         # A QR factorisation reduces all the poses to as many equations as there are entries.
         basis, design = np.linalg.qr(weight * (np.transpose(changed) - errors[:, None]) / step)
         target = design @ entries - weight * basis.T @ errors

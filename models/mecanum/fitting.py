@@ -22,12 +22,16 @@ _DOF_BY_ROUND = (4.0, 4.0, 4.0, GAUSSIAN_DOF, GAUSSIAN_DOF)
 
 
 class Fit(NamedTuple):
-    """`equations` are those of the segments that were kept, with their final weights."""
+    """`equations` are those of the segments that were kept, with their final weights.
+
+    `driven` projects the sensor's travel onto the directions that the drive excited.
+    """
 
     parameters: Parameters
     unknowns: Unknowns
     cov: Float[np.ndarray, "unknowns unknowns"]
     equations: Equations
+    driven: Float[np.ndarray, "3 3"]
     unexcited: tuple[str, ...]
     slipped: Bool[np.ndarray, " segments"]
 
@@ -56,8 +60,9 @@ def fit_segments(segments: Segments, robot: Robot, mount: Mount, *, wheels: bool
         # The regressor is the travel that the wheels report, since the sensor's noise would shrink
         # the matrix. In a direction that was not driven they report only noise of their own.
         idle = excitation.idle_directions(motion[kept])
-        stray = (motion @ idle.T @ idle / lengths) @ robot.kinematics.T
-        regressor, whitening = (turn - stray) @ inverse.T, components / std[:, :, None]
+        stray = excitation.motion_of(matrix.T, robot) @ idle.T @ idle / lengths
+        driven = np.eye(3) - inverse @ robot.kinematics @ stray.T
+        regressor, whitening = turn @ (driven @ inverse).T, components / std[:, :, None]
         design = np.einsum("sew,sm->sewm", whitening, regressor).reshape(*turn.shape, -1)
         equations = Equations(design[kept], (errors / std + design @ matrix.ravel())[kept])
         unknowns, cov = parameters.solve(equations, dof)
@@ -72,7 +77,7 @@ def fit_segments(segments: Segments, robot: Robot, mount: Mount, *, wheels: bool
         )
     slipped = np.zeros(len(moving), bool)
     slipped[moving] = ~kept & (sizes > _LEAST_SLIP)
-    return Fit(parameters, unknowns, cov, equations, excitation.named(idle), slipped)
+    return Fit(parameters, unknowns, cov, equations, driven, excitation.named(idle), slipped)
 
 
 def _moving(turn: np.ndarray) -> Bool[np.ndarray, " segments"]:

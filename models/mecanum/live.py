@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 import estimation as est
 
-from .inputs import LONGEST_WINDOW, aligned, means_between, wheel_rates
+from .inputs import LONGEST_WINDOW, aligned, means_between, wheel_input, wheel_rates
 from .model import InertialInput, build_model
 from .navigation import Navigation, described, slipping
 from .noise import Noise
@@ -71,7 +71,7 @@ class Navigator:
             if reading is None or stamp > reading[0]:
                 reading = stamp, angles
 
-        u: Any = std
+        u: Any
         sample, history = self._sample, self._history
         if self._imu:
             sample = aligned(_vector(gyr, 3, "gyr"), _vector(acc, 3, "acc"), self._robot.imu)
@@ -85,11 +85,13 @@ class Navigator:
             u = InertialInput(mean, window, lag, std)  # type: ignore[arg-type]
         elif gyr is not None or acc is not None:
             raise ValueError("this navigator was made with imu=False, but got an IMU sample")
+        else:
+            u = wheel_input(self._robot, rates, std)
 
         result = self._stream.step(t, {"wheels": tuple(rates)}, u)
         self._reading, self._sample, self._history = reading, sample, history
         if np.isfinite(rates[0]):
-            self._slip = slipping(np.asarray(result.weights["wheels"]), self._model)
+            self._slip = slipping(np.asarray(result.weights["wheels"]), u, self._model)
         return described(self._model, t, result.mean, np.asarray(result.cov), u, self._slip)
 
     def _integrated(self, t: float, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

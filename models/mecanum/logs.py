@@ -11,8 +11,10 @@ from estimation import io
 from estimation.cli import Reader, note
 
 from . import bags, columns
-from .robot import as_robot
+from .config import load_robot
+from .robot import Robot, as_robot
 from .run import Run
+from .stored import FORMAT, Calibration
 
 PathLike = str | os.PathLike[str]
 
@@ -53,14 +55,14 @@ def read_run(
         table, pose_table, has_imu = found.wheels, found.pose, found.imu is not None
         sensor = {"sensor": found.imu}
     else:
-        table = pose_table = reader.table(log, timed=True)
+        table = pose_table = reader.table(Path(log), timed=True)
         has_imu, sensor = columns.has_imu(table), {}
     angles = columns.wheels(table, robot, wheel_columns, wheel_unit, increments)
 
     if pose is not None and bags.is_bag(Path(pose)):
         pose_table = bags.read_tables(pose, topics).pose
     elif pose is not None:
-        pose_table = reader.table(pose, timed=True)
+        pose_table = reader.table(Path(pose), timed=True)
     poses = None if pose_table is None else columns.pose(pose_table, pose_columns)
     if pose_table is not None and poses is not None:
         streams |= {"pose": poses, "pose_t": pose_table["t"]}
@@ -71,7 +73,7 @@ def read_run(
         )
 
     if imu is not None or has_imu:
-        recording = reader.read(imu or log, need=("gyr", "acc"), **({} if imu else sensor))
+        recording = reader.read(Path(imu or log), need=("gyr", "acc"), **({} if imu else sensor))
         streams |= {"gyr": recording.gyr, "acc": recording.acc, "imu_t": recording.t}
     run = Run(table["t"], angles, **streams)
     if dropped := np.count_nonzero(~np.isfinite(angles).all(axis=1)):
@@ -79,11 +81,8 @@ def read_run(
     return run
 
 
-def read_any_robot(path: PathLike) -> Any:
+def read_any_robot(path: PathLike) -> Robot:
     """A calibration or a description, whichever the file holds."""
-    from .config import load_robot
-    from .stored import FORMAT, Calibration
-
     try:
         io.load_document(path, format=FORMAT, version=2**31)
     except ValueError:

@@ -13,10 +13,12 @@ from .noise import GAUSSIAN_DOF, Noise
 from .robot import Robot
 
 GRAVITY = 9.80665
+FEWEST_TO_BLAME = 5
 _LONGEST_STEP = 0.1  # s; over longer ones the IMU has missed some of the motion
 _START_SPEED = 1.0  # m/s
 _START_TILT = 0.1  # rad
 _GAIN_MEMORY = 2.0  # s for which a gain error acts in one direction
+_SLIP_MEMORY = 1.0  # s, likewise
 
 Scalar = Float[Array, ""]
 
@@ -52,6 +54,13 @@ class WheelState(NamedTuple):
 
     twist: Float[Array, "3"]
     pose: Float[Array, "3"]
+
+
+class WheelInput(NamedTuple):
+    """The wheel rates' noise, and the speed in m/s by which an unlocated slip falsifies them."""
+
+    wheel_std: Scalar
+    slip_speed: Scalar
 
 
 class _RobotModel(est.Model):
@@ -127,8 +136,10 @@ class InertialModel(_RobotModel):
 
 
 class WheelModel(_RobotModel):
-    """Encoders alone: the twist is a random walk. The input is the noise of the wheel rates.
+    """Encoders alone: the twist is a random walk.
 
+    Four wheels show that one slips, but not which, and to blame a wrong one doubles the error. So
+    below five wheels the cost is Gaussian, and a slip only widens the pose's covariance.
     `size` is the wheels' distance from the centre, which relates turning to speed.
     """
 
@@ -141,7 +152,7 @@ class WheelModel(_RobotModel):
         scale = jnp.concatenate([_START_SPEED * self._spread(), jnp.zeros(3)])
         return WheelState(jnp.zeros(3), self.start), est.Gaussian(scale)
 
-    def transition(self, x: WheelState, u: Scalar, dt: Scalar) -> tuple[WheelState, Any]:
+    def transition(self, x: WheelState, u: WheelInput, dt: Scalar) -> tuple[WheelState, Any]:
         turn = dt * x.twist[2]
         arc = _rotation(x.pose[2] + turn / 2) * (1 - turn**2 / 24)
         # How the pose follows the twist; a change of the twist acts within the same step.
@@ -150,11 +161,14 @@ class WheelModel(_RobotModel):
             jnp.array([-shift[1], shift[0]]) / 2
         )
         change = jnp.diag(self.noise["agility"] * jnp.sqrt(dt) * self._spread())
-        factor = jnp.zeros((6, 6)).at[:, :3].set(jnp.concatenate([change, follow @ change]))
+        lost = jnp.diag(u.slip_speed * jnp.sqrt(_SLIP_MEMORY * dt) * self._spread())
+        factor = jnp.block([[change, jnp.zeros((3, 3))], [follow @ change, lost]])
         return WheelState(x.twist, x.pose + jnp.append(shift, turn)), est.Gaussian(factor)
 
-    def observe(self, x: WheelState, u: Scalar) -> dict[str, Any]:
-        return {"wheels": self._wheels(x.twist, u)}
+    def observe(self, x: WheelState, u: WheelInput) -> dict[str, Any]:
+        rates, costs = self._wheels(x.twist, u.wheel_std)
+        robust = len(rates) >= FEWEST_TO_BLAME
+        return {"wheels": (rates, costs if robust else est.Gaussian(u.wheel_std))}
 
 
 def build_model(robot: Robot, noise: Noise, start: Any, *, imu: bool) -> Any:

@@ -12,14 +12,13 @@ from numpy.typing import ArrayLike
 import estimation as est
 from estimation import io
 
-from .inputs import LONGEST_WINDOW, aligned, means_between, wheel_rates
-from .model import InertialInput, InertialState, build_model
+from .inputs import LONGEST_WINDOW, SLIP, aligned, means_between, wheel_input, wheel_rates
+from .model import InertialInput, InertialState, WheelInput, build_model
 from .noise import Noise
 from .preprocessing import angle_noise
 from .robot import Robot, as_robot
 from .run import Run, check_run, integral
 
-_SLIP = 4.0  # standard deviations
 _MOST_SLIP = 0.25
 _POSE = [10, 11, 4]  # x, y and yaw among the inertial state's coordinates
 
@@ -35,6 +34,7 @@ class Navigation:
         cov: their covariance, given the start and the calibration.
         velocity: vx, vy and yaw rate, in the chassis frame.
         slip: for each wheel, whether its last reading was over four standard deviations off.
+            Four wheels without an IMU are flagged together, and three cannot show slip.
         tilt: roll and pitch; None without an IMU, as are the biases.
         gyr_bias, acc_bias: in the chassis's axes; the accelerometer's has only x and y.
         model, data: the `est.Model` and `est.Data` underneath, for other estimators.
@@ -80,7 +80,7 @@ def navigate(
     mean, cov, weights = jax.tree.map(lambda x: np.asarray(x)[: len(data.t)], parts)
 
     read = np.isfinite(weights[:, 0])
-    slip = slipping(weights, model)
+    slip = slipping(weights, data.u, model)
     if (share := slip[read].any(axis=1).mean()) > _MOST_SLIP:
         warnings.warn(
             f"wheels seem to slip {share:.0%} of the time; more likely the calibration, the IMU's "
@@ -96,10 +96,11 @@ def smooth(model: est.Model, data: est.Data) -> est.SmoothResult:
     return est.smooth(model, data, est.GaussNewton(tolerance=1e-3))
 
 
-def slipping(weights: np.ndarray, model: Any) -> np.ndarray:
+def slipping(weights: np.ndarray, u: Any, model: Any) -> np.ndarray:
     """A Student-t weight tells the size of its residual. A NaN, for no reading, gives False."""
     dof = model.noise["dof"]
-    return weights < (dof + 1) / (dof + _SLIP**2)
+    flags = weights < (dof + 1) / (dof + SLIP**2)
+    return flags | (np.asarray(u.slip_speed)[..., None] > 0) if isinstance(u, WheelInput) else flags
 
 
 def described(model: Any, t: Any, x: Any, cov: np.ndarray, u: Any, slip: np.ndarray) -> Navigation:
@@ -136,7 +137,9 @@ def check_upright(acc: np.ndarray) -> None:
 def _wheel_data(run: Run, robot: Robot, noise: Noise) -> est.Data:
     rates, std = wheel_rates(run.t, run.wheel_angle, noise, angle_noise(run, robot))
     rates = np.pad(rates, ((1, 0), (0, 0)), constant_values=np.nan)
-    return est.Data(run.t, {"wheels": tuple(rates.T)}, np.append(1.0, std))
+    return est.Data(
+        run.t, {"wheels": tuple(rates.T)}, wheel_input(robot, rates, np.append(1.0, std))
+    )
 
 
 def _inertial_data(run: Run, robot: Robot, noise: Noise) -> est.Data:

@@ -18,7 +18,7 @@ _LONGEST_GAP = 0.5  # s
 
 
 class Segments(NamedTuple):
-    """Each wheel's rotation, the integral of a sensor's (vx, vy, yaw rate), and from when to when."""
+    """Each wheel's rotation, the integral of a sensor's (vx, vy, yaw rate), and the times."""
 
     turn: Float[np.ndarray, "segments wheels"]
     travel: Float[np.ndarray, "segments 3"]

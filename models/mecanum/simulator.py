@@ -191,7 +191,9 @@ def _rocking(starts: np.ndarray, rng: np.random.Generator) -> Motion:
     return rocking
 
 
-def _imu(mount: Mount, path: Motion, rocking: Motion, t: np.ndarray) -> tuple[np.ndarray, ...]:
+def _imu(
+    mount: Mount, path: Motion, rocking: Motion, t: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Perfect readings, by differencing the sensor's place and orientation in the world."""
     step, places, frames = 1e-3, [], []
     own = Rotation.from_euler("ZYX", [mount.yaw, mount.pitch, mount.roll]).as_matrix()

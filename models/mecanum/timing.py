@@ -110,4 +110,5 @@ def wheel_delays(run: Run, robot: Robot) -> Float[np.ndarray, " wheels"]:
         ).x
     delays, cov = fitted[: count - 1], np.linalg.pinv(rows.T @ rows)[: count - 1, : count - 1]
     clear = delays @ np.linalg.solve(cov, delays) > 10 * count * noise**2
-    return relative @ delays * clear
+    matters = np.abs(relative @ delays).max() > 0.02 * np.median(np.diff(run.t))
+    return relative @ delays if clear and matters else np.zeros(count)

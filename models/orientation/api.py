@@ -7,7 +7,7 @@ from . import pipeline, recursion
 from .methods import Method, as_method, check_options, needs_gyr
 from .model import StrapdownModel
 from .result import Estimate
-from .samples import checked
+from .samples import check_units, checked
 
 
 def estimate(
@@ -40,8 +40,10 @@ def estimate(
     check_options(method, gyr_range)
     if gyr is None and needs_gyr(method):
         raise ValueError('this method needs gyr; without one, use method="bachmann-gyro-free"')
-    samples = checked(t, gyr, acc, mag, check)
+    samples = checked(t, gyr, acc, mag)
     with jax.enable_x64(True):
         if isinstance(method, StrapdownModel):
-            return pipeline.run(method, samples, causal, gyr_range)
+            return pipeline.run(method, samples, causal, gyr_range, check)
+        if check:
+            check_units(samples, needs_gyr(method))
         return recursion.run(method, samples)

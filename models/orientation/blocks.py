@@ -1,7 +1,6 @@
 """Pre-integration: from samples at any rate to the few rows a second that the model runs on."""
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 import estimation as est
 from estimation import native
 
-from .chunks import chunks, pack, unpack
+from .chunks import chunks, flat, pack, unpack
 from .conditions import Block, History, assess
 from .rotations import Scalar, choose
 from .samples import Samples
@@ -31,22 +30,29 @@ class Integrator(NamedTuple):
 
 
 class Track(NamedTuple):
-    """For each sample: the strapdown attitude, the latest rate, and whether it ends a block."""
+    """For each sample: the strapdown attitude, the latest rate, and whether it ends a block.
 
-    attitude: Float[Array, "... 4"]
-    gyr: Float[Array, "... 3"]
-    clipped: Bool[Array, "..."]
-    closes: Bool[Array, "..."]
+    `doubt` is the part of `Block.doubt` that has built up since the last block.
+    """
+
+    attitude: Float[Any, "... 4"]
+    gyr: Float[Any, "... 3"]
+    doubt: Float[Any, "..."]
+    clipped: Bool[Any, "..."]
+    closes: Bool[Any, "..."]
 
 
 class Row(NamedTuple):
     """A block, and its mean gyroscope reading."""
 
     block: Block
-    gyr: Float[Array, "... 3"]
+    gyr: Float[Any, "... 3"]
 
     def measurements(self) -> dict[str, Array]:
         return {"gyr": self.gyr}
+
+
+NOTHING = Row(Block.empty(), np.zeros(3))
 
 
 def advance(
@@ -66,40 +72,31 @@ def advance(
     unchanged = (history, strapdown, jax.tree.map(jnp.zeros_like, row))
     history, strapdown, row = choose(closes, (new, turned, row), unchanged)
     sums = jax.tree.map(lambda total: jnp.where(closes, 0, total), sums)
-    track = Track(strapdown.attitude.wxyz, strapdown.gyr, clipped, closes)
+    track = Track(strapdown.attitude.wxyz, strapdown.gyr, sums.doubt, clipped, closes)
     return Integrator(strapdown, sums, history), track, row
 
 
-@jax.jit
+@est.cached_jit
 def sweep(state: Array, samples: Sample, final: Array, gyr_range: Scalar) -> tuple:
     def visit(state: Array, inputs: tuple[Sample, Array]) -> tuple[Array, tuple[Track, Array]]:
-        integrator, track, row = advance(unpack(state, like), *inputs, gyr_range)
+        integrator, track, row = advance(unpack(state, Integrator.start()), *inputs, gyr_range)
         return pack(integrator), (track, pack(row))
 
-    like = jax.eval_shape(Integrator.start)
     return native.scan(visit, state, (samples, final))
-
-
-@functools.cache
-def blank() -> tuple[np.ndarray, Row]:
-    """The packed integrator before the first sample, and a row in which nothing happens."""
-    shapes = jax.eval_shape(lambda: assess(History.start(), Sums.empty(), Strapdown.start())[1])
-    block = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-    return np.asarray(jax.jit(lambda: pack(Integrator.start()))()), Row(block, np.zeros(3))
 
 
 def integrate_all(samples: Samples, gyr_range: float | None, flush: bool) -> tuple[est.Data, Track]:
     """The model's data, whose first row is empty, and the track. `flush` closes the last block."""
-    count, (state, nothing) = len(samples.t), blank()
+    count, state = len(samples.t), flat(Integrator.start())
     final = np.zeros(count, bool)
     final[-1] = flush
-    track = Track(np.empty((count, 4)), np.empty((count, 3)), *np.empty((2, count), bool))
+    track = Track(*(np.empty((count, *n)) for n in ((4,), (3,), ())), *np.empty((2, count), bool))
     rows = []
     for span, inputs in chunks((samples.columns(), final)):
-        state, (part, packed) = sweep(state, *inputs, float(gyr_range or 0))
+        state, (part, packed) = sweep(state, *inputs, np.array(gyr_range or 0.0, float))
         for whole, values in zip(track, part, strict=True):
             whole[span] = np.asarray(values)[: span.stop - span.start]
         rows.append(np.asarray(packed)[np.flatnonzero(track.closes[span])])
-    row = unpack(np.concatenate([np.zeros((1, rows[0].shape[1])), *rows]), nothing)
+    row = unpack(np.vstack([flat(NOTHING), *rows]), NOTHING)
     t = np.append(samples.t[0], samples.t[track.closes])
     return est.Data(t, row.measurements(), row.block), track

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-CHUNK = 4096
+CHUNK = 8192
 
 
 def as_arrays(method: PyTree) -> PyTree:
@@ -24,6 +24,11 @@ def as_arrays(method: PyTree) -> PyTree:
 def pack(tree: PyTree) -> Float[Array, " n"]:
     """One vector for a whole pytree: each array that crosses a call has its own overhead."""
     return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+
+
+def flat(tree: PyTree) -> np.ndarray:
+    """`pack`, on the host."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
 
 
 def unpack(packed: Array | np.ndarray, like: PyTree) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxlie import SO3
 from jaxtyping import Array, Float
 
@@ -76,7 +77,7 @@ class Bachmann(Recursion):
         return self.use_gyr
 
     def _start(self) -> Vector:
-        return jnp.zeros(3)
+        return np.zeros(3)
 
     def _step(self, orientation: SO3, gravity: Vector, reading: Reading) -> tuple[SO3, Vector]:
         model, dt = eqx.tree_at(lambda model: model.dip, self.model, reading.dip), reading.dt

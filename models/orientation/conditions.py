@@ -12,10 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from .magnetic import FieldHistory, watch_field
 from .recovery import Bearings, recover
-from .rotations import Scalar, Vector, follow, length, unit
+from .rotations import Flag, Scalar, Vector, follow, length, unit
 from .strapdown import Strapdown, Sums
-
-Flag = Bool[Array, ""]
 
 _REST_SECONDS = 1.2
 _LARGEST_BIAS = np.radians(10.0)
@@ -36,6 +34,7 @@ class Block(NamedTuple):
         departure, dip: how far the field's length, as a fraction, and its dip have lately been
             from their usual values.
         change: how much it has lately changed from block to block, as a fraction.
+        roughness: the mean of the departure over the last half minute.
         rest: whether the sensor is at rest.
         level, north: whether tilt, or heading, is lost and starts again from this block.
     """
@@ -52,9 +51,16 @@ class Block(NamedTuple):
     departure: Scalar
     dip: Scalar
     change: Scalar
+    roughness: Scalar
     rest: Flag
     level: Flag
     north: Flag
+
+    @classmethod
+    def empty(cls) -> "Block":
+        shapes = {"rotation": (3, 3), "force": (3,), "field": (3,)}
+        flags = ("rest", "level", "north")
+        return cls(*(np.zeros(shapes.get(n, ()), bool if n in flags else float) for n in cls._fields))
 
 
 class Stillness(NamedTuple):
@@ -75,7 +81,7 @@ class History(NamedTuple):
 
     @classmethod
     def start(cls) -> "History":
-        zero, zeros = jnp.zeros(()), jnp.zeros(3)
+        zero, zeros = np.zeros(()), np.zeros(3)
         return cls(
             Stillness(zero, *[zeros] * 3), FieldHistory.start(), Bearings.start(), zero, zero
         )
@@ -129,6 +135,7 @@ def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Bl
         departure=seen.departure,
         dip=seen.dip,
         change=seen.change,
+        roughness=seen.roughness,
         rest=stillness.duration >= _REST_SECONDS,
         level=level,
         north=north,

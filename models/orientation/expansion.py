@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +12,10 @@ import estimation as est
 from estimation import native
 
 from .blocks import Track
-from .chunks import scan_chunks, unpack
+from .chunks import flat, pack, scan_chunks, unpack
 from .conditions import Block
 from .model import State, StrapdownModel, bearing
-from .rotations import GRAVITY, UP, Scalar, Vector
+from .rotations import GRAVITY, IDENTITY, UP, Scalar, Vector
 from .samples import Samples
 
 # The share of the usual strength by which the field must be off to be flagged.
@@ -36,7 +35,7 @@ class Anchor(NamedTuple):
 
 
 _VECTOR, _MATRIX, _FLAG = np.zeros(3), np.zeros((3, 3)), np.zeros((), bool)
-NO_ANCHOR = Anchor(SO3(np.zeros(4)), _MATRIX, _VECTOR, _VECTOR, _MATRIX, _FLAG, _FLAG)
+NO_ANCHOR = Anchor(IDENTITY, _MATRIX, _VECTOR, _VECTOR, _MATRIX, _FLAG, _FLAG)
 
 
 class Output(NamedTuple):
@@ -65,6 +64,7 @@ def anchor(model: StrapdownModel, x: State, cov: Array, u: Block, started: Array
     # A velocity that will not go away is either real or a tilt error: allow for some of each.
     tilt = model.tilt_floor**2 + model.tilt_per_velocity**2 * (x.velocity @ x.velocity)
     heading = jnp.where(u.leverage > 0, model.heading_floor**2, 0)
+    heading += (model.heading_per_roughness * u.roughness * u.leverage) ** 2
     extra = jnp.where(started, jnp.array([tilt, tilt, heading]), jnp.pi**2 / 3)
     veer = jnp.abs(bearing(x.frame.inverse() @ u.field)) / jnp.maximum(u.leverage, 1)
     off = (u.departure > _DISTURBED) | (u.dip > 2 * _DISTURBED) | (veer > _DISTURBED)
@@ -80,25 +80,29 @@ def bridge(here: Anchor, there: Anchor, u: Block) -> Anchor:
     return here._replace(frame_rate=gap * per_second, cov_rate=(there.cov - here.cov) * per_second)
 
 
+def timing(model: StrapdownModel) -> tuple[Scalar, Scalar]:
+    return model.latency, model.latency_std
+
+
 def pose(
-    model: StrapdownModel, frame: SO3, cov: Array, attitude: SO3, rate: Vector
+    latency: tuple[Scalar, Scalar], frame: SO3, cov: Array, attitude: SO3, rate: Vector
 ) -> tuple[SO3, Float[Array, "3 3"]]:
     """The orientation and its covariance, carried over the gyroscope's latency."""
     orientation = frame.inverse() @ attitude
-    slip = orientation @ rate * model.latency_std
-    return est.plus(orientation, rate * model.latency), cov + jnp.outer(slip, slip)
+    slip = orientation @ rate * latency[1]
+    return est.plus(orientation, rate * latency[0]), cov + jnp.outer(slip, slip)
 
 
 def follow(
-    model: StrapdownModel, last: Progress, at: Anchor, track: Track, dt: Scalar, acc: Vector
+    latency: tuple[Scalar, Scalar], last: Progress, at: Anchor, track: Track, dt: Scalar, acc: Vector
 ) -> tuple[Progress, Output]:
     """One sample, from the latest anchor."""
     attitude = SO3(track.attitude)
     elapsed = jnp.where(track.closes, 0, last.elapsed + dt)
     drift = jnp.where(track.closes, 0, last.drift + (at.frame_rate - attitude @ at.gyr_bias) * dt)
     frame = est.plus(at.frame.inverse(), drift).inverse()
-    cov = at.cov + at.cov_rate * elapsed
-    orientation, cov = pose(model, frame, cov, attitude, track.gyr - at.gyr_bias)
+    cov = at.cov + at.cov_rate * elapsed + track.doubt * jnp.eye(3)
+    orientation, cov = pose(latency, frame, cov, attitude, track.gyr - at.gyr_bias)
     quat = orientation.wxyz * jnp.where(orientation.wxyz @ last.quat < 0, -1, 1)
     free_acc = frame.inverse() @ (attitude @ acc) - GRAVITY * UP
     free_acc = jnp.where((acc != 0).any(), free_acc, jnp.nan)
@@ -106,21 +110,23 @@ def follow(
     return Progress(elapsed, drift, quat), output
 
 
-@eqx.filter_jit
+@est.cached_jit
 def _follow_chunk(
-    model: StrapdownModel, last: Progress, anchors: Array, track: Track, dt: Array, acc: Array
-) -> tuple[Progress, Output]:
-    def visit(last: Progress, row: tuple) -> tuple[Progress, Output]:
-        return follow(model, last, unpack(row[0], NO_ANCHOR), *row[1:])
+    latency: tuple[Scalar, Scalar], last: Array, anchors: Array, *samples: Any
+) -> tuple[Array, Output]:
+    def visit(last: Array, row: tuple) -> tuple[Array, Output]:
+        at = unpack(row[0], NO_ANCHOR)
+        progress, output = follow(latency, unpack(last, Progress.start()), at, *row[1:])
+        return pack(progress), output
 
-    return native.scan(visit, last, (anchors, track, dt, acc))
+    return native.scan(visit, last, (anchors, *samples))
 
 
 def expand(model: StrapdownModel, anchors: Any, track: Track, samples: Samples) -> Output:
     """`anchors` are packed, one for each row of the model's data. They may be traced."""
     anchors = anchors if isinstance(anchors, jax.core.Tracer) else np.asarray(anchors)
     return scan_chunks(
-        lambda last, rows: _follow_chunk(model, last, anchors[rows[0]], *rows[1:]),
-        jax.device_put(Progress.start()),
+        lambda last, rows: _follow_chunk(timing(model), last, anchors.take(rows[0], 0), *rows[1:]),
+        flat(Progress.start()),
         (np.cumsum(track.closes), track, samples.dt, samples.acc),
     )

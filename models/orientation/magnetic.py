@@ -8,6 +8,7 @@ the model they would multiply its cost.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .rotations import Scalar, Vector, choose, follow, length, unit
@@ -54,11 +55,12 @@ class FieldHistory(NamedTuple):
     departure: Scalar
     dip: Scalar
     change: Scalar
+    roughness: Scalar
 
     @classmethod
     def start(cls) -> "FieldHistory":
-        zero, zeros, matrix = jnp.zeros(()), jnp.zeros(3), jnp.zeros((3, 4))
-        return cls(Delay(zeros, zeros, zero, zero), Iron(matrix, matrix, zeros), *[zero] * 6)
+        zero, zeros, matrix = np.zeros(()), np.zeros(3), np.zeros((3, 4))
+        return cls(Delay(zeros, zeros, zero, zero), Iron(matrix, matrix, zeros), *[zero] * 7)
 
 
 def _fit_delay(
@@ -116,6 +118,7 @@ def watch_field(last: FieldHistory, sums: Sums, up: Vector) -> tuple[FieldHistor
         departure=jnp.maximum(jnp.abs(departure), follow(last.departure, 0.0, duration, 1.0)),
         dip=jnp.maximum(jnp.abs(dip), follow(last.dip, 0.0, duration, 1.0)),
         change=jnp.maximum(change, follow(last.change, 0.0, duration, 0.5)),
+        roughness=follow(last.roughness, jnp.minimum(jnp.abs(departure), 0.1), duration, memory),
     )
     usable = (sums.mag_samples > 0) & (up != 0).any()
     return choose(usable, new, last), unit(field) * usable

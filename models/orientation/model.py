@@ -67,6 +67,8 @@ class StrapdownModel(est.Model):
     mag_noise_per_departure: Any = 0.3
     mag_noise_per_dip: Any = 0.1
     mag_noise_per_change: Any = 0.1
+    mag_noise_per_roughness: Any = 0.1
+    mag_noise_per_dip2: Any = 2.0
     velocity_cost: est.Cost = eqx.field(default_factory=lambda: est.StudentT(0.03, dof=4.0))
     rest_cost: est.Cost = eqx.field(default_factory=lambda: est.StudentT(3e-4, dof=4.0))
     mag_cost: est.Cost = eqx.field(default_factory=lambda: est.StudentT(0.005, dof=4.0))
@@ -74,6 +76,7 @@ class StrapdownModel(est.Model):
     latency_std: Any = 0.002
     tilt_floor: Any = 0.003
     heading_floor: Any = 0.01
+    heading_per_roughness: Any = 0.2
     tilt_per_velocity: Any = 0.003
 
     def initial(self) -> tuple[State, est.Cost]:
@@ -124,6 +127,8 @@ class StrapdownModel(est.Model):
             self.mag_noise_per_departure * u.departure,
             self.mag_noise_per_dip * u.dip,
             self.mag_noise_per_change * u.change,
+            self.mag_noise_per_roughness * u.roughness,
+            self.mag_noise_per_dip2 * u.dip**2,
         )
         north = bearing(_at_end(u.field, u.rotation @ x.gyr_bias) @ x.frame.as_matrix())
         lasts = u.duration > 0

@@ -4,13 +4,14 @@ from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxlie import SO3
 from jaxtyping import Array, Bool, Float
 
 import estimation as est
 
 from .recursion import Reading, Recursion, require_non_negative
-from .rotations import GRAVITY, UP, Scalar, Vector, between, follow, length
+from .rotations import GRAVITY, UP, Flag, Scalar, Vector, between, follow, length
 
 _FORMS = ("full", "gravity", "fixed_bias")
 
@@ -19,11 +20,11 @@ class Drift(NamedTuple):
     """`moments` sums 1, t and t² over the present rest, and `products` sums ω and t·ω."""
 
     seconds: Scalar
-    moments: Float[Array, "3"]
-    products: Float[Array, "2 3"]
+    moments: Float[Any, "3"]
+    products: Float[Any, "2 3"]
     bias: Vector
-    rest: Bool[Array, ""]
-    has_rested: Bool[Array, ""]
+    rest: Flag
+    has_rested: Flag
     stillness: Scalar
     alpha: Scalar
 
@@ -54,8 +55,8 @@ class Olarnnithipong(Recursion):
             raise ValueError(f"form must be one of {_FORMS}, not {self.form!r}")
 
     def _start(self) -> Drift:
-        zero, zeros, no = jnp.zeros(()), jnp.zeros(3), jnp.array(False)
-        return Drift(zero, zeros, jnp.zeros((2, 3)), zeros, no, no, zero + 1, zero + 1)
+        zero, zeros, no = np.zeros(()), np.zeros(3), np.False_
+        return Drift(zero, zeros, np.zeros((2, 3)), zeros, no, no, zero + 1, zero + 1)
 
     def _report(self, own: Drift) -> dict[str, Array]:
         return {"gyr_bias": own.bias, "rest": own.rest}

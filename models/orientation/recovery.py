@@ -7,10 +7,12 @@ gravity and the field point where they did before, and the model is told how rou
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxlie import SO3
 from jaxtyping import Array, Bool
 
 from .rotations import (
+    Flag,
     GRAVITY,
     NORTH,
     UP,
@@ -24,8 +26,6 @@ from .rotations import (
     unit,
 )
 from .strapdown import Sums
-
-Flag = Bool[Array, ""]
 
 _LOST_ANGLE = 0.25
 _LONGEST_SEARCH = 1.0
@@ -50,8 +50,7 @@ class Bearings(NamedTuple):
 
     @classmethod
     def start(cls) -> "Bearings":
-        vectors = map(jnp.asarray, (GRAVITY * UP, GRAVITY * UP, NORTH))
-        return cls(*vectors, *jnp.zeros(3), *jnp.array([False, True, True]))
+        return cls(GRAVITY * UP, GRAVITY * UP, NORTH, *np.zeros(3), *np.array([False, True, True]))
 
 
 def recover(

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxlie import SO3
 from jaxtyping import Array, Bool
 
@@ -15,6 +16,8 @@ from estimation import native
 from .chunks import as_arrays, scan_chunks
 from .result import Estimate
 from .rotations import (
+    IDENTITY,
+    Flag,
     NORTH,
     UP,
     Scalar,
@@ -58,7 +61,7 @@ class Memory(NamedTuple):
     surveyed: Scalar
     sine: Scalar
     strength: Scalar
-    level: Bool[Array, ""]
+    level: Flag
 
 
 class Recursion(eqx.Module):
@@ -93,8 +96,8 @@ def aligned(orientation: SO3, acc: Vector, mag: Vector) -> SO3:
 
 
 def begin(method: Recursion) -> Memory:
-    zeros = jnp.zeros(3)
-    return Memory(SO3.identity(), method._start(), zeros, zeros, *jnp.zeros(4), jnp.array(False))
+    zeros = np.zeros(3)
+    return Memory(IDENTITY, method._start(), zeros, zeros, *np.zeros(4), np.False_)
 
 
 def advance(method: Recursion, last: Memory, sample: Sample) -> tuple[Memory, Estimate]:
@@ -120,11 +123,11 @@ def advance(method: Recursion, last: Memory, sample: Sample) -> tuple[Memory, Es
     return memory, Estimate(quat, **method._report(own))
 
 
-@eqx.filter_jit
+@est.cached_jit
 def sweep(method: Recursion, memory: Memory, samples: Sample) -> tuple[Memory, Estimate]:
     return native.scan(lambda last, sample: advance(method, last, sample), memory, samples)
 
 
 def run(method: Recursion, samples: Samples) -> Estimate:
-    method, memory = as_arrays(method), eqx.filter_jit(begin)(as_arrays(method))
+    method, memory = as_arrays(method), jax.tree.map(np.asarray, begin(method))
     return scan_chunks(lambda last, part: sweep(method, last, part), memory, samples.columns())

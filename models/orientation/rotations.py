@@ -1,20 +1,23 @@
 """Small rotation helpers whose values and derivatives are finite everywhere."""
 
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 import estimation as est
 
-Scalar = Float[Array, ""]
-Vector = Float[Array, "3"]
+# Starting values are NumPy's, which need no compile.
+Scalar: TypeAlias = Float[Any, ""]
+Vector: TypeAlias = Float[Any, "3"]
+Flag: TypeAlias = Bool[Any, ""]
 
 GRAVITY = 9.81
 NORTH, UP = np.eye(3)[1:]
+IDENTITY = SO3(cast(Array, np.array([1.0, 0.0, 0.0, 0.0])))
 
 
 def length(vector: Array) -> Scalar:

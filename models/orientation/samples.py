@@ -45,27 +45,24 @@ def _vectors(name: str, values: ArrayLike, count: int) -> np.ndarray:
     return array
 
 
-def checked(
-    t: ArrayLike, gyr: ArrayLike | None, acc: ArrayLike, mag: ArrayLike | None, check: bool
-) -> Samples:
-    """`check` also tests the units. A missing gyroscope becomes NaN."""
+def checked(t: ArrayLike, gyr: ArrayLike | None, acc: ArrayLike, mag: ArrayLike | None) -> Samples:
+    """A missing gyroscope becomes NaN."""
     seconds, dt = _seconds(t)
     rates = np.full((len(dt), 3), np.nan) if gyr is None else _vectors("gyr", gyr, len(dt))
-    forces = _vectors("acc", acc, len(dt))
     fields = None if mag is None else _vectors("mag", mag, len(dt))
-    if check:
-        if len(dt) > 10 and not dt.any():
-            raise ValueError("all time stamps are equal; give the time of each sample in seconds")
-        if (
-            len(dt) > 10
-            and not np.nan_to_num(forces[:: len(dt) // 997 + 1]).any()
-            and not np.nan_to_num(forces).any()
-        ):
-            raise ValueError("the accelerometer has no reading: all its rows are zero or NaN")
-        try:
-            io.check_imu(seconds, gyr=None if gyr is None else rates, acc=forces)
-        except ValueError as error:
-            raise ValueError(
-                f"{error}. Give s, rad/s and m/s², or pass check=False if these are right"
-            ) from None
-    return Samples(seconds, dt, rates, forces, fields)
+    if len(dt) > 10 and not dt.any():
+        raise ValueError("all time stamps are equal; give the time of each sample in seconds")
+    return Samples(seconds, dt, rates, _vectors("acc", acc, len(dt)), fields)
+
+
+def check_units(samples: Samples, needs_gyr: bool = True) -> None:
+    if len(samples.t) > 10 and not (np.abs(samples.acc) > 0).any():
+        raise ValueError("the accelerometer has no reading: all its rows are zero or NaN")
+    if len(samples.t) > 10 and needs_gyr and np.isnan(samples.gyr).all():
+        raise ValueError("the gyroscope has no reading: all its rows are NaN")
+    try:
+        io.check_imu(samples.t, gyr=samples.gyr if needs_gyr else None, acc=samples.acc)
+    except ValueError as error:
+        raise ValueError(
+            f"{error}. Give s, rad/s and m/s², or pass check=False if these are right"
+        ) from None

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 import estimation as est
 
-from .rotations import Scalar, Vector, is_measured
+from .rotations import IDENTITY, Scalar, Vector, is_measured
 
 # A longer gap is integrated as if it were this long: its end points say nothing of its middle.
 _LONGEST_STEP = 2.0
@@ -53,7 +53,7 @@ class Sums(NamedTuple):
     @classmethod
     def empty(cls) -> "Sums":
         shapes = dict.fromkeys(("gyr", "acc", "force", "mag", "field", "sweep"), (3,))
-        return cls(**{n: jnp.zeros({**shapes, "rotation": (3, 3)}.get(n, ())) for n in cls._fields})
+        return cls(**{n: np.zeros({**shapes, "rotation": (3, 3)}.get(n, ())) for n in cls._fields})
 
 
 class Clipping(NamedTuple):
@@ -76,8 +76,8 @@ class Strapdown(NamedTuple):
 
     @classmethod
     def start(cls) -> "Strapdown":
-        zero, zeros = jnp.zeros(()), jnp.zeros(3)
-        return cls(SO3.identity(), zeros, zeros, zeros, zero, Clipping(zeros, zeros, zero))
+        zero, zeros = np.zeros(()), np.zeros(3)
+        return cls(IDENTITY, zeros, zeros, zeros, zero, Clipping(zeros, zeros, zero))
 
 
 def _watch_clipping(

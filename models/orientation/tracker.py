@@ -13,18 +13,14 @@ import estimation as est
 from estimation import native
 
 from . import blocks, recursion
-from .chunks import as_arrays, pack, unpack
-from .expansion import NO_ANCHOR, Progress, anchor, follow
+from .chunks import as_arrays, flat, pack, unpack
+from .expansion import NO_ANCHOR, Progress, anchor, follow, timing
 from .methods import Method, as_method, check_options
 from .model import StrapdownModel
 from .result import Estimate
 from .strapdown import Sample
 
 _NO_SAMPLE = Sample(np.zeros(()), *np.zeros((3, 3)))
-
-
-def _flat(tree: PyTree) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
 
 
 def _packed(function: Callable[..., Any], *examples: PyTree) -> tuple[Callable[..., Any], PyTree]:
@@ -43,8 +39,8 @@ def _packed(function: Callable[..., Any], *examples: PyTree) -> tuple[Callable[.
 
 class _RecursionSteps:
     def __init__(self, method: recursion.Recursion) -> None:
-        start = jax.jit(recursion.begin)(method)
-        self._state = _flat(start)
+        start = recursion.begin(method)
+        self._state = flat(start)
         self._advance, (_, self._result) = _packed(
             lambda memory, sample: recursion.advance(method, memory, sample), start, _NO_SAMPLE
         )
@@ -56,17 +52,17 @@ class _RecursionSteps:
 
 class _StrapdownSteps:
     def __init__(self, model: StrapdownModel, gyr_range: float) -> None:
-        integrator, nothing = blocks.blank()
+        integrator, nothing = blocks.Integrator.start(), blocks.NOTHING
         self._stream, self._started = est.Stream(model, dtype=np.float64), False
         first = self._stream.step(0.0, nothing.measurements(), nothing.block)
         self._advance, (_, self._track, self._row) = _packed(
             lambda last, sample: blocks.advance(last, sample, np.False_, np.float64(gyr_range)),
-            jax.eval_shape(blocks.Integrator.start),
+            integrator,
             _NO_SAMPLE,
         )
 
         def follow_one(last: Any, at: Any, track: Any, sample: Sample) -> tuple[Progress, Estimate]:
-            progress, output = follow(model, last, at, track, sample.dt, sample.acc)
+            progress, output = follow(timing(model), last, at, track, sample.dt, sample.acc)
             return progress, Estimate(**output._asdict(), clipped=track.clipped)
 
         self._follow, (_, self._result) = _packed(
@@ -74,7 +70,7 @@ class _StrapdownSteps:
         )
         parts = (first.mean, first.cov, nothing.block, np.False_)
         self._anchor, _ = _packed(lambda parts: (anchor(model, *parts),), parts)
-        self._state = (integrator, self._anchor(_flat(parts))[0], _flat(Progress.start()))
+        self._state = (flat(integrator), self._anchor(flat(parts))[0], flat(Progress.start()))
 
     def __call__(self, t: float, sample: np.ndarray) -> Estimate:
         integrator, at, progress = self._state
@@ -83,7 +79,7 @@ class _StrapdownSteps:
             row = unpack(np.asarray(packed), self._row)
             run = self._stream.step(t, row.measurements(), row.block)
             self._started |= bool(row.block.level)
-            (at,) = self._anchor(_flat((run.mean, run.cov, row.block, self._started)))
+            (at,) = self._anchor(flat((run.mean, run.cov, row.block, self._started)))
         progress, result = self._follow(progress, at, track, sample)
         self._state = (integrator, at, progress)
         return unpack(np.asarray(result), self._result)

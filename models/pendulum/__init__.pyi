@@ -1,3 +1,5 @@
+from . import keir as keir
+from .calibration import TwoPoint as TwoPoint
 from .estimators import estimate as estimate
 from .estimators import estimate_chain as estimate_chain
 from .estimators import estimate_spherical as estimate_spherical

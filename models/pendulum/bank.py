@@ -265,7 +265,7 @@ def _fresh(
     return ravel_pytree(_Member(state, zero, variance, variance, zero, zero))
 
 
-@jax.jit
+@est.cached_jit
 def begin(model: Link, priors: Priors, settings: Settings, y: Channels) -> Bank:
     """The bank before its first row. `y` is an example of one row's measurements."""
     count = len(settings.speed)
@@ -273,7 +273,7 @@ def begin(model: Link, priors: Priors, settings: Settings, y: Channels) -> Bank:
     return Bank(members, jnp.zeros(count), jnp.zeros(count), jnp.array(_FIRST, float), jnp.int32(0))
 
 
-@jax.jit
+@est.cached_jit
 def sweep(
     model: Link, priors: Priors, settings: Settings, bank: Bank, rows: Rows, ends: Bool[Array, ""]
 ) -> tuple[Bank, Belief]:

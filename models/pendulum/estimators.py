@@ -97,25 +97,28 @@ def estimate_chain(
     *,
     hanging: bool = False,
     causal: bool = False,
+    gyr: Sequence[Float[ArrayLike, " time"] | None] | None = None,
     pivot_acc: Float[ArrayLike, "time 2"] | None = None,
     gravity: float = GRAVITY,
 ) -> list[Estimate]:
     """Nested links in one plane, from the base outward: each one's tip is the next one's pivot.
 
-    `acc` and `radii` have an entry for each link, as in `estimate`. `lengths` are the distances
-    from each pivot to the next, so there is one fewer. All angles are measured from the vertical.
+    `acc`, `radii` and `gyr` have an entry for each link, as in `estimate`. `lengths` run from each
+    pivot to the next, so there is one fewer. All angles are measured from the vertical. A link's
+    errors pass to the next one, whose standard deviations do not fully include them.
     """
     links = list(acc)  # type: ignore[arg-type]
-    if not len(links) == len(radii) == len(lengths) + 1:
+    gyros = [None] * len(links) if gyr is None else gyr
+    if not len(links) == len(radii) == len(gyros) == len(lengths) + 1:
         raise ValueError(
-            f"{len(links)} links need as many radii and one length fewer, but there are "
-            f"{len(radii)} radii and {len(lengths)} lengths"
+            f"{len(links)} links need as many radii and gyros, and one length fewer, but there "
+            f"are {len(radii)} radii, {len(gyros)} gyros and {len(lengths)} lengths"
         )
     for length in lengths:
         require_positive("each length", length, "metres")
     results = []
-    for readings, radius, length in zip(links, radii, [*lengths, 0.0], strict=True):
-        link = estimate(t, readings, radius, hanging, causal, pivot_acc=pivot_acc, gravity=gravity)
+    for readings, radius, rate, length in zip(links, radii, gyros, [*lengths, 0.0], strict=True):
+        link = estimate(t, readings, radius, hanging, causal, gyr=rate, pivot_acc=pivot_acc, gravity=gravity)
         results.append(link)
         # With the link as a complex number, up + i horizontal, this is its second derivative.
         tip = length * (1j * link.acceleration - link.rate**2) * np.exp(1j * link.angle)

@@ -27,7 +27,7 @@ class Prediction(NamedTuple):
     angle_std: Series
 
 
-@jax.jit
+@est.cached_jit
 def _ahead(motion: Array, cov: Array, bandwidth: Array, speed: Array, seconds: Array) -> tuple:
     def one(motion: Array, cov: Array, bandwidth: Array, speed: Array) -> tuple[Array, Array]:
         weights = transition_matrix(bandwidth, seconds)[0]
@@ -89,7 +89,7 @@ class Estimate:
         belief = self._belief
         with jax.enable_x64(True):
             prior = belief.bandwidth, belief.speed
-            ahead = _ahead(np.stack(belief.motion), belief.cov, *prior, float(seconds))
+            ahead = _ahead(np.stack(belief.motion), belief.cov, *map(np.asarray, prior), np.array(seconds, float))
             return Prediction(*map(np.array, ahead))
 
 

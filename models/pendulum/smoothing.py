@@ -60,7 +60,7 @@ def _plan(forward: Belief, backward: Belief, dt: np.ndarray) -> tuple[Motion, di
     return guess._replace(angle=np.unwrap(wrap(guess.angle), axis=0)), inputs
 
 
-@jax.jit
+@est.cached_jit
 def _solve(model: Link, priors: Priors, data: est.Data, guess: Motion) -> tuple:
     result = est.smooth(model, data, _SOLVER, static=priors, initial=guess, throw=False)
     return result.mean, result.cov, result.params, result.params_cov, result.status

@@ -84,7 +84,7 @@ class Tracker:
             for index, candidate in enumerate(self._candidates):
                 self._banks[index] = bank.begin(*candidate, self._settings, take(rows.y, 0))
         self._rows += len(rows.dt)
-        ends, beliefs = self._rows % bank.BLOCK == 0, []
+        ends, beliefs = np.array(self._rows % bank.BLOCK == 0), []
         for index, state in self._banks.items():
             self._banks[index], belief = bank.sweep(
                 *self._candidates[index], self._settings, state, rows, ends

@@ -134,7 +134,8 @@ def _publish(results: dict[str, Any], reference: str, outputs: list[Path]) -> No
         io.save_document(outputs[1], document, format="estimation.comparison")
         parts = [(np.full(len(one.t), name), one.t, *one.errors) for name, one in results.items()]
         names = ("estimate", "t", "total_rad", "heading_rad", "inclination_rad")
-        columns = map(np.concatenate, zip(*parts, strict=True))
+        scored = np.concatenate([np.isfinite(one.errors.total) for one in results.values()])
+        columns = (np.concatenate(column)[scored] for column in zip(*parts, strict=True))
         io.write_table(outputs[2], dict(zip(names, columns, strict=True)))
     for name, one in results.items():
         print(name, *one.notes, sep="\n  ")

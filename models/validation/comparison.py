@@ -45,7 +45,7 @@ class Comparison:
     warnings: tuple[str, ...]
 
     def summary(self) -> dict[str, Summary]:
-        """Absolute accuracy (Ricci eq. 4.8) in radians, for "total", "heading" and "inclination"."""
+        """Absolute accuracy (Ricci eq. 4.8) in radians: "total", "heading" and "inclination"."""
         return {name: summarize(values) for name, values in self.errors._asdict().items()}
 
 
@@ -90,7 +90,7 @@ def compare(
             warnings.append(f"The stamps are used as they are, since {error}.")
         else:
             notes.append(
-                f"The reference's clock is {clock.offset:+.4f} s ahead, with a skew of "
+                f"The reference's clock is offset by {clock.offset:+.4f} s, with a skew of "
                 f"{clock.skew * 1e6:+.0f} ppm (the rates correlate to {clock.correlation:.3f})."
             )
     if clock.ambiguous:
@@ -107,8 +107,8 @@ def compare(
     both = np.isfinite(ours[:, 0] + stored[:, 0])
     if not both.any():
         raise ValueError(
-            f"no sample can be scored: the estimate covers {stamps[0]:.2f} to {stamps[-1]:.2f} s and "
-            f"the reference {their_stamps[0]:.2f} to {their_stamps[-1]:.2f} s"
+            f"no sample can be scored: the estimate covers {stamps[0]:.2f} to {stamps[-1]:.2f} s "
+            f"and the reference {their_stamps[0]:.2f} to {their_stamps[-1]:.2f} s"
             + ("" if where is None else ", of which only the chosen rows count")
             + "".join(f". {text.rstrip('.')}" for text in warnings)
         )

@@ -47,3 +47,5 @@ from .status import EstimationError as EstimationError
 from .status import Status as Status
 from .trees import get_field as get_field
 from .trees import set_fields as set_fields
+from .evaluation.montecarlo import monte_carlo as monte_carlo
+from .evaluation.study import Study as Study

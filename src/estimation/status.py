@@ -1,6 +1,7 @@
 """Failure as a value, so that one member of a batch can fail while the others finish."""
 
 import enum
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -105,13 +106,22 @@ class EstimationError(RuntimeError):
         self.result = result
 
 
-def checked(result: T, status: Status, throw: bool) -> T:
+# Part of jit's cache key, so that a function traced without checks is never reused with them.
+_silenced = jax.make_user_context(False)
+
+
+def never_throwing(silence: bool) -> AbstractContextManager[Any]:
+    """A context in which every estimator acts as with `throw=False`."""
+    return _silenced(silence)
+
+
+def checked(result: T, status: Status, throw: bool, detail: str = "") -> T:
     """Raise if `status` is a failure: at once, or when traced code runs."""
-    if not throw:
+    if not throw or _silenced.value:
         return result
     if not is_traced(status):
         if not status:
-            raise EstimationError(status.message, result)
+            raise EstimationError(status.message + detail, result)
         return result
     slots = range(max(len(status.slots), 1))
     hint = " (With throw=False, the status gives the row and the other members finish.)"

@@ -6,3 +6,11 @@ from .consistency import nees as nees
 from .consistency import nis as nis
 from .consistency import outliers as outliers
 from .consistency import whiteness as whiteness
+from .diagnosis import Diagnosis as Diagnosis
+from .diagnosis import diagnose as diagnose
+from .checks import ModelCheck as ModelCheck
+from .bounds import cramer_rao_bound as cramer_rao_bound
+from .intervals import Interval as Interval
+from .scores import standard_metrics as standard_metrics
+from .study import Trial as Trial
+from .trials import Trials as Trials

@@ -1,5 +1,6 @@
 """Reads delimited text a block at a time: NumPy's parser for clean blocks, Python for the rest."""
 
+import contextlib
 import io
 import itertools
 import math
@@ -133,6 +134,11 @@ class _Parser:
 
     def _parse_clean(self, lines: list[str]) -> tuple[np.ndarray, np.ndarray]:
         separator, count = self.layout.separator, self.layout.cell_count
+        if len(self.numeric) == count and self.layout.decimal == "." and not is_blank(lines[0]):
+            with contextlib.suppress(ValueError):  # the commonest case needs no look at the lines
+                numbers = np.loadtxt(lines, float, None, separator, ndmin=2)
+                if numbers.shape[1] == count:
+                    return numbers, np.empty((len(numbers), 0), object)
         widths = {line.count(separator) + 1 if separator else len(line.split()) for line in lines}
         width = len(self.layout.headers)
         text = "".join(lines).rstrip("\n") + "\n"

@@ -5,3 +5,6 @@ from .storage import save_params as save_params
 from .tasks import Task as Task
 from .tuned import Tuned as Tuned
 from .tuning import tune as tune
+from .posterior import likelihood_factor as likelihood_factor
+from .posterior import numpyro_model as numpyro_model
+from .posterior import sample_params as sample_params

@@ -1,7 +1,7 @@
 """The free fields of a pytree as one unconstrained vector, which is zero at the start."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,7 @@ from ..manifolds import is_element, plus, tangent_size
 from ..trees import is_floating, suggestion
 
 Rule = str | Sequence[float] | None
-Free = Mapping[str, Rule] | Iterable[str] | None
+Free = Mapping[str, Rule] | Collection[str] | None
 
 _RULES = ("auto", "real", "positive", "triangular")
 _POSITIVE = {Cost: ("scale", "dof", "threshold"), FixedGain: ("gain", "damping")}
@@ -97,10 +97,15 @@ class Space(eqx.Module):
             if not is_element(start):
                 start = np.asarray(start, None if is_floating(start) else float)
             scale = path in positive or (rule == "auto" and is_scale(path))
+            # A hard constraint stays one, unless it is what the user asked to tune.
+            if scale and not np.any(start) and not _asked_for(path, free):
+                continue
             try:
                 fields[path] = _field(start, rule, scale)
             except ValueError as error:
                 raise ValueError(f"the free field {path!r} {error}") from None
+        if not fields:
+            raise ValueError("every free field is a zero scale, and a zero stays zero")
         return cls(params, fields)
 
     def slices(self) -> dict[str, slice]:
@@ -163,6 +168,10 @@ def _rules(leaves: dict[str, Any], free: Free) -> dict[str, Rule]:
     if not rules:
         raise ValueError("free names no field; pass None to free every floating field")
     return rules
+
+
+def _asked_for(path: str, free: Free) -> bool:
+    return path in ([free] if isinstance(free, str) else free or ())
 
 
 def _whole(leaf: Any) -> bool:

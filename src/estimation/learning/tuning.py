@@ -192,14 +192,15 @@ def _descend(history: _History, offsets: np.ndarray, count: int, show: Callable[
     stepper = Stepper(optimizer, offsets, training(offsets).gradient)
     shuffle = np.random.default_rng(settings.seed)
 
+    show()
     for _ in range(settings.epochs):
-        show()
         for indices in np.array_split(shuffle.permutation(count), updates):
             objective = training if updates == 1 else training.subset(indices.tolist())
             if (moved := stepper.step(objective, offsets)) is None:
                 return "not_finite"
             offsets = moved
         history.record(offsets)
+        show()
         if not training(offsets).finite:
             return "not_finite"
         if history.still(_STILL_EPOCHS):

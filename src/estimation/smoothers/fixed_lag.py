@@ -95,8 +95,8 @@ class FixedLag(Filter):
 
         mean, root = window.arrival.mean, window.arrival.factor.tidy().root()
         block = Block(cast(Gaussian(1.0), system.dtype), jnp.ones(len(root), bool), 0)
-        arrival = Noise(root, (block,), jnp.array(True), False)
-        problem = Problem(system, rows, mean, arrival, (False,) * len(root), IN_TIME)
+        spread = Noise(root, (block,), jnp.array(True), False)
+        problem = Problem(system, rows, mean, spread, (False,) * len(root), IN_TIME)
         before = shifted(take(window.states, 0), states)
         start = Trajectory(jnp.zeros_like(root[0]), noise, before, states, jnp.array(False))
         status = result.status
@@ -106,9 +106,9 @@ class FixedLag(Filter):
         at, cov = posterior.at, posterior.cov
         oldest = take((rows, at.before, at.noise, at.after, posterior.penalty.multipliers), 0)
         penalty = Penalty(posterior.penalty.scale, oldest[-1])
-        newest, factor = take(at.after, -1), cov[-1]
+        newest = take(at.after, -1)
         arrival, factor = loops.call(
-            lambda: (_marginalise(system, window.arrival, *oldest[:-1], penalty), factorise(factor))
+            lambda: (_marginalise(system, window.arrival, *oldest[:-1], penalty), factorise(cov[-1]))
         )
         (mean, state_cov), (params, params_cov) = split_joint(newest, cov[-1])
         result = dataclasses.replace(

@@ -15,7 +15,7 @@ from ..manifolds import State, tangent_size
 from ..model import Model
 from ..observability import Observability, UndeterminedWarning
 from ..results import SmoothResult
-from ..status import Cause, EstimationError, Status, checked, success
+from ..status import Cause, Status, checked, success
 from ..system import Static, System, as_priors, check_priors, keep_first
 from ..trees import cast, compiled, is_traced, stop_gradient, take
 from .fixed_lag import FixedLag, Window
@@ -80,11 +80,10 @@ def _lagged_trajectory(
 
     first = (method._init(system, take(rows.u, 0)), check_priors(success(), system.origin()[1]))
     (_, status), (results, per_sensor) = lax.scan(visit, first, (padded, index))
-    (mean, cov), per_sensor = take((results.lagged, per_sensor), slice(method.lag, None))
+    (mean, cov), (residuals, weights) = take((results.lagged, per_sensor), slice(method.lag, None))
     status = dataclasses.replace(status, slots=results.status.slots)
-    return SmoothResult(
-        mean, cov, status, *per_sensor, *take((results.params, results.params_cov), -1)
-    )
+    params, params_cov = take((results.params, results.params_cov), -1)
+    return SmoothResult(mean, cov, status, residuals, weights, params, params_cov)
 
 
 def reported(result: SmoothResult, num_params: int, throw: bool) -> SmoothResult:
@@ -93,8 +92,8 @@ def reported(result: SmoothResult, num_params: int, throw: bool) -> SmoothResult
         return checked(result, result.status, throw)
     whole, last = result.observability, slice(-num_params, None)
     params = Observability(whole.retained[last, last], whole.names[last])
-    if result.status.code == Cause.UNDETERMINED and throw:
-        raise EstimationError(f"{result.status}. {params.report(0.01)}", result)
+    if result.status.code == Cause.UNDETERMINED:
+        return checked(result, result.status, throw, f". {params.report(0.01)}")
     if result.status and params.undetermined(0.99):
         warnings.warn(params.report(0.99), UndeterminedWarning, stacklevel=3)
     return checked(result, result.status, throw)

@@ -114,7 +114,7 @@ def test_a_damaged_file_names_its_fault(tmp_path, old, new, message):
 
 def test_the_commands_import_nothing_heavy():
     code = (
-        "import sys; from estimation.models.calibration import calibration_option; "
+        "import sys, estimation.models.calibration.commands, estimation.models.validation.commands; "
         "print({'jax', 'scipy', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -1,0 +1,87 @@
+"""Run a range of trials at once."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+from jax.interpreters import partial_eval as pe
+
+from .study import Study, outcome, trial_key
+
+# {estimator: {metric or "status": one value per trial}}
+Outcomes = dict[str, dict[str, np.ndarray]]
+_LARGEST_CHUNK, _UNVECTORISED_CHUNK = 4096, 8
+
+
+class Chunk(NamedTuple):
+    condition: int
+    start: int
+    stop: int
+
+
+class Runner:
+    """A study, ready to run chunks of up to `size` trials, here or on a worker."""
+
+    def __init__(self, study: Study, seed: int, x64: bool, size: int) -> None:
+        self.study, self.seed, self.x64, self.size = study, seed, x64, size
+        self._grid = study.grid()
+        self._batch = eqx.filter_jit(
+            lambda keys, condition: jax.vmap(lambda key: outcome(study, key, condition))(keys)
+        )
+        self._keys = jax.jit(jax.vmap(lambda trial: trial_key(seed, trial)))
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Runner, (self.study, self.seed, self.x64, self.size)
+
+    def __call__(self, chunk: Chunk, device: Any = None) -> Outcomes:
+        condition, count = self._grid[chunk.condition], chunk.stop - chunk.start
+        # These settings belong to a thread, so each chunk brings its own.
+        with jax.enable_x64(self.x64), jax.default_device(device):
+            if not self.study.vectorised:
+                keys = (trial_key(self.seed, trial) for trial in range(chunk.start, chunk.stop))
+                return _stack([outcome(self.study, key, condition) for key in keys])
+            # A short chunk repeats its last trial, so that all share one compiled function.
+            trials = np.minimum(np.arange(self.size) + chunk.start, chunk.stop - 1).astype(np.uint32)
+            outcomes = self._batch(self._keys(trials), _traced(condition))
+            return jax.tree.map(lambda x: np.asarray(x)[:count], outcomes)
+
+
+def _traced(condition: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(v) if isinstance(v, float) else v for name, v in condition.items()}
+
+
+def _stack(trials: list[dict[str, dict[str, Any]]]) -> Outcomes:
+    """A trial that raised has no metrics; they are NaN."""
+    return {
+        estimator: {
+            name: np.array([trial[estimator].get(name, np.nan) for trial in trials])
+            for name in {name: None for trial in trials for name in trial[estimator]}
+        }
+        for estimator in trials[0]
+    }
+
+
+def _bytes(jaxpr: Any) -> int:
+    """The size of all the values together, which is more than are ever alive at once."""
+    values = (var.aval for eqn in jaxpr.eqns for var in eqn.outvars if hasattr(var.aval, "shape"))
+    inner = (inner for eqn in jaxpr.eqns for inner in jaxprs_in_params(eqn.params))
+    return sum(math.prod(a.shape) * a.dtype.itemsize for a in values) + sum(map(_bytes, inner))
+
+
+def chunk_size(study: Study, trials: int, memory: float) -> int:
+    """The most trials that fit in `memory` bytes, under the most demanding condition."""
+    if not study.vectorised:
+        return min(trials, _UNVECTORISED_CHUNK)
+    shapes = {repr([v for v in c.values() if not isinstance(v, float)]): c for c in study.grid()}
+    needed = 1
+    for condition in shapes.values():
+        trace = eqx.filter_make_jaxpr(lambda key, condition: outcome(study, key, condition))
+        jaxpr = trace(trial_key(0, 0), _traced(condition))[0].jaxpr
+        needed = max(needed, _bytes(pe.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0]))
+    if needed > memory:
+        raise ValueError(f"one trial may need {needed / 1e6:.3g} MB; allow the study more memory")
+    size = min(int(memory // needed), _LARGEST_CHUNK)
+    return min(trials, size if size < 8 else size // 8 * 8)

@@ -1,0 +1,116 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jaxlie import SO2, SO3
+from reference import Attitude
+
+import estimation as est
+
+UNIT = est.Gaussian(1.0)
+
+
+def model(start=(0.0, 0.0), move=None, sense=None, cost=UNIT, gain=1.0):
+    class Custom(est.Model):
+        gain: float
+
+        def initial(self):
+            return (jnp.array(start) if isinstance(start, tuple) else start), UNIT
+
+        def transition(self, x, u, dt):
+            return (move(self, x, u, dt) if move else x), UNIT
+
+        def observe(self, x, u):
+            return {"s": (sense(x, u) if sense else x, cost(x) if callable(cost) else cost)}
+
+    return Custom(gain)
+
+
+class Angle(est.Manifold):
+    value: jax.Array
+    tangent_size = 1
+
+    def plus(self, delta):
+        return type(self)(self.value + delta[0])
+
+    def minus(self, other):
+        return (self.value - other.value)[None]
+
+
+class Backward(Angle):
+    def minus(self, other):
+        return (other.value - self.value)[None]
+
+
+class Singular(Angle):
+    def plus(self, delta):
+        return Singular(self.value + jnp.sign(delta[0]) * jnp.linalg.norm(delta))
+
+
+class Unnormalised(est.Cost):
+    def penalty(self, distance2, dim):
+        return distance2
+
+    def log_normaliser(self, dim):
+        return 0.0
+
+
+class Normalised(Unnormalised):
+    def log_normaliser(self, dim):
+        return dim / 2 * np.log(np.pi)
+
+
+MISTAKES = {
+    "transition turns a state of shape": model(move=lambda m, x, u, dt: x[:1]),
+    "scale of sensor 's' has shape": model(cost=est.Gaussian(np.ones(3))),
+    "needs a cost such as": model(cost=0.5),
+    "sensor 's' has an index out of bounds": model(sense=lambda x, u: x[2]),
+    "use jnp.where": model(move=lambda m, x, u, dt: x if x[0] > 0 else -x),
+    "pass data or u": model(move=lambda m, x, u, dt: x + dt * u[0]),
+    "sensor 's' is not finite at the prior's": model(sense=lambda x, u: 1 / x),
+    r"NaN derivative by the state \(x\[1\]\)": model(sense=lambda x, u: x[0] + jnp.sqrt(x[1])),
+    r"NaN gradient by the state \(x\[0\]\)": model(
+        sense=lambda x, u: jnp.where(x[0] > 0, jnp.sqrt(x[0]), 0) + x[1]
+    ),
+    r"NaN gradient by the fields \(gain\)": model(
+        move=lambda m, x, u, dt: x + jnp.sqrt(m.gain), gain=0.0
+    ),
+    "invalid cost": model(cost=lambda x: est.Gaussian(x[0] - 1)),
+    "dof depends on the state": model(cost=lambda x: est.StudentT(1.0, 4 + x[0])),
+    "norm 2, not 1": model(start=SO2(np.array([2.0, 0]))),
+    "must be d": model(start=Backward(np.array(0.3))),
+    "NaN derivative at a zero step": model(start=Singular(np.array(0.3))),
+    "penalty integrates to 1.145": model(cost=Unnormalised(1.0)),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_each_mistake_is_named(message):
+    with pytest.raises(ValueError, match=message):
+        est.check_model(MISTAKES[message])
+
+
+def test_right_models_pass():
+    attitude = Attitude(0.1, est.StudentT(0.1), SO3(np.array([1.0, 0, 0, 0])))
+    assert str(est.check_model(attitude, u=np.zeros(3))) == "no problem found"
+    assert est.check_model(model(start=Angle(np.array(0.3)), cost=Normalised(1.0))).ok
+
+
+def test_the_data_are_checked_with_the_model():
+    u = np.ones((100, 2))
+    u[41] = np.nan
+    data = est.Data(np.arange(100), {"s": np.ones((100, 3)), "z": np.full(100, np.inf)}, u)
+    check = est.check_model(model(move=lambda m, x, u, dt: x + u), data, throw=False)
+    assert len(check.problems) == 4
+    for part in ("infinite at row 0", "not finite at row 41", "no sensor 'z'", "has shape (3,)"):
+        assert part in str(check)
+
+
+def test_an_input_may_be_nan_where_its_sensor_is_and_a_zero_input_is_tried():
+    u, y = np.ones((100, 2)), np.ones(100)
+    u[41] = y[41] = np.nan
+    ranging = model(sense=lambda x, u: jnp.linalg.norm(x - u))
+    assert est.check_model(ranging, est.Data(np.arange(100), {"s": y}, u)).ok
+    u[57] = 0
+    with pytest.raises(ValueError, match="NaN derivative .* on row 57"):
+        est.check_model(ranging, est.Data(np.arange(100), {"s": y}, u))
