@@ -3,6 +3,8 @@
 Commands come from the entry-point group `estimation.commands`. An entry is a function with typer
 annotations, or a `typer.Typer` with sub-commands. A command reports a user's mistake by raising
 `ValueError`, `OSError` or `RuntimeError`; set ESTIMATION_TRACEBACK=1 to see where it came from.
+Compiled code is kept in the user's cache folder, or the one that ESTIMATION_CACHE names; an empty
+value keeps none.
 """
 
 import os
@@ -12,6 +14,7 @@ from collections.abc import Callable, Sequence
 from importlib import metadata
 from typing import Annotated, Any
 
+import platformdirs
 import typer
 
 from .messages import EXPECTED_ERRORS, describe, note, wants_traceback
@@ -20,6 +23,7 @@ from .messages import EXPECTED_ERRORS, describe, note, wants_traceback
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the command line `argv`, by default the process's own. Always raises `SystemExit`."""
     arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    os.environ.setdefault("ESTIMATION_CACHE", platformdirs.user_cache_dir("estimation"))
     try:
         app = build_app(arguments[0])
         from ..io.output import guarding_inputs
