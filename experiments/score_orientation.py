@@ -86,7 +86,7 @@ def main():
         trials = [trial._replace(name=f"tstick/{trial.name}") for trial in trials]
     else:
         trials = tuning.read_trials(folder)
-    methods = list(tuned_by_fold(folder, args.folds)) or [args.method]
+    methods = list(tuned_by_fold(folder, args.folds)) if args.folds else [args.method]
     seen = "tuned on" if args.method == "default" and not args.folds else "left out of tuning"
     print(f"Real recordings, {seen}. Mean RMS error in degrees, method {args.method}.")
     print(f"{'':50}{'total':>7}{'VQF':>6}{'ratio':>7}{'inclin.':>9}{'VQF':>6}{'ratio':>7}{'in 95 %':>9}")

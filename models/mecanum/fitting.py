@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg, optimize
+from scipy import linalg
 
 from . import excitation
 from .noise import GAUSSIAN_DOF
@@ -17,6 +17,7 @@ _FEWEST_SEGMENTS = 5
 _OUTLIER = 5.0  # standard deviations
 _LEAST_SLIP = 0.1  # of a usual segment's motion
 _MOST_UNEXPLAINED = 0.3
+_VARIANCE_ROUNDS = 50
 # The noise is estimated anew before each round. The robust rounds find the outliers.
 _DOF_BY_ROUND = (4.0, 4.0, 4.0, GAUSSIAN_DOF, GAUSSIAN_DOF)
 
@@ -94,18 +95,19 @@ def _moving(turn: np.ndarray) -> Bool[np.ndarray, " segments"]:
 def _error_std(errors: np.ndarray, motion: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Each component's variance as a constant plus a share of the square of each kind of motion."""
     features = np.column_stack([np.ones(len(motion)), motion**2])
-    count, variances = kept.sum(), []
-    pooling = 0.02 + 8 / (10 + count)
-    for squares in (errors**2).T:
+    count, squares = kept.sum(), errors[kept] ** 2
+    pooling, known = 0.02 + 8 / (10 + count), features[kept]
+    variance = np.tile(np.percentile(squares, 68, axis=0) + 1e-30, (len(motion), 1))
+    shares = variance[0] / (4 * known.mean(axis=0)[:, None] + 1e-30)
+    for _ in range(3):
         # Clipping keeps a slip from raising the variance that it is judged by.
-        variance = np.full(len(squares), np.percentile(squares[kept], 68) + 1e-30)
-        for _ in range(3):
-            clipped = np.minimum(squares, 9 * variance)[kept]
-            scaled = features[kept] / variance[kept, None]
-            shares = optimize.nnls(scaled, clipped / variance[kept])[0]
-            variance = (1 - pooling) * features @ shares + pooling * clipped.mean() + 1e-30
-        variances.append(variance * count / max(count - 3, 1))
-    return np.sqrt(np.column_stack(variances))
+        clipped, weights = np.minimum(squares, 9 * variance[kept]), variance[kept] ** -2
+        # Each share is scaled by the ratio of the squares seen to those that it predicts.
+        seen = known.T @ (weights * clipped)
+        for _ in range(_VARIANCE_ROUNDS):
+            shares *= seen / (known.T @ (weights * (known @ shares)) + 1e-30)
+        variance = (1 - pooling) * features @ shares + pooling * clipped.mean(axis=0) + 1e-30
+    return np.sqrt(variance * count / max(count - 3, 1))
 
 
 def _correlation_factor(whitened: np.ndarray) -> np.ndarray:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 
-import jax
 import numpy as np
 from scipy import ndimage
 
@@ -12,13 +11,13 @@ from estimation import io
 
 from .inputs import aligned, means_between
 from .model import GRAVITY, InertialInput, build_model
-from .navigation import smooth
 from .noise import Noise
 from .planar import body_travel
 from .preprocessing import angle_noise, tilt_of
 from .robot import Mount, Robot
 from .run import Run, integral, interpolate
 from .segments import Segments
+from .solving import track
 
 _STEP = 0.08  # s; the IMU is averaged over this, since only whole moves matter
 _MARGIN = 2  # steps on both sides of a stop in which the wheels must be still too
@@ -60,9 +59,8 @@ def inertial_segments(runs: list[Run], robot: Robot, tilt: Mount, noise: Noise) 
         )
     centred = dataclasses.replace(robot, imu=Mount())
     model = build_model(centred, dataclasses.replace(noise, dof=math.inf), np.zeros(3), imu=True)
-    data = est.Data.join(recordings).pad()
-    with jax.enable_x64(True):
-        states = jax.device_get(smooth(model, data).mean)
+    data = est.Data.join(recordings)
+    states = track(model, data, causal=False)[0]
     found = []
     for run, own, x, rows in zip(runs, recordings, data.split(states), moves, strict=True):
         travel = body_travel(np.column_stack([x.position, x.attitude[:, 2]]))

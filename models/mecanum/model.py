@@ -57,10 +57,15 @@ class WheelState(NamedTuple):
 
 
 class WheelInput(NamedTuple):
-    """The wheel rates' noise, and the speed in m/s by which an unlocated slip falsifies them."""
+    """The wheel rates' noise, and what their disagreement shows.
+
+    `slip_speed` is the error in m/s from a slip that cannot be located, and `excess` the error in
+    rad/s of a wheel that all the others contradict.
+    """
 
     wheel_std: Scalar
     slip_speed: Scalar
+    excess: Float[Array, " wheels"]
 
 
 class _RobotModel(est.Model):
@@ -68,10 +73,11 @@ class _RobotModel(est.Model):
     start: Float[Array, "3"]
     noise: dict[str, Scalar]
 
-    def _wheels(self, twist: Array, std: Scalar) -> tuple[tuple, tuple]:
+    def _wheels(self, twist: Array, std: Array) -> tuple[tuple, tuple]:
         """Each wheel has a cost of its own, so that one can slip while the others count."""
         rates = tuple(self.kinematics @ twist)
-        return rates, tuple(est.StudentT(std, dof=self.noise["dof"]) for _ in rates)
+        scales = jnp.broadcast_to(std, len(rates))
+        return rates, tuple(est.StudentT(scale, dof=self.noise["dof"]) for scale in scales)
 
 
 class InertialModel(_RobotModel):
@@ -166,7 +172,8 @@ class WheelModel(_RobotModel):
         return WheelState(x.twist, x.pose + jnp.append(shift, turn)), est.Gaussian(factor)
 
     def observe(self, x: WheelState, u: WheelInput) -> dict[str, Any]:
-        rates, costs = self._wheels(x.twist, u.wheel_std)
+        # A filter's few rounds of reweighting would share a sudden slip among neighbouring wheels.
+        rates, costs = self._wheels(x.twist, u.wheel_std + jnp.abs(u.excess))
         robust = len(rates) >= FEWEST_TO_BLAME
         return {"wheels": (rates, costs if robust else est.Gaussian(u.wheel_std))}
 

@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike
 import estimation as est
 from estimation import io
 
-from .inputs import LONGEST_WINDOW, SLIP, aligned, means_between, wheel_input, wheel_rates
-from .model import InertialInput, InertialState, WheelInput, build_model
+from .inputs import SLIP, aligned, inertial_data, wheel_input, wheel_rates
+from .model import InertialState, WheelInput, build_model
 from .noise import Noise
 from .preprocessing import angle_noise
 from .robot import Robot, as_robot
-from .run import Run, check_run, integral
+from .run import Run, check_run
+from .solving import track
 
 _MOST_SLIP = 0.25
-_POSE = [10, 11, 4]  # x, y and yaw among the inertial state's coordinates
+POSE = [10, 11, 4]  # x, y and yaw among the inertial state's coordinates
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,10 +75,7 @@ def navigate(
     imu = run.gyr is not None
     model = build_model(robot, noise, start, imu=imu)
     data = (_inertial_data if imu else _wheel_data)(run, robot, noise)
-    with jax.enable_x64(True):
-        result: Any = est.filter(model, data.pad()) if causal else smooth(model, data.pad())
-    parts = result.mean, result.cov, result.weights["wheels"]
-    mean, cov, weights = jax.tree.map(lambda x: np.asarray(x)[: len(data.t)], parts)
+    mean, cov, weights = track(model, data, causal=causal)
 
     read = np.isfinite(weights[:, 0])
     slip = slipping(weights, data.u, model)
@@ -92,15 +90,13 @@ def navigate(
     return dataclasses.replace(found, data=data)
 
 
-def smooth(model: est.Model, data: est.Data) -> est.SmoothResult:
-    return est.smooth(model, data, est.GaussNewton(tolerance=1e-3))
-
-
 def slipping(weights: np.ndarray, u: Any, model: Any) -> np.ndarray:
     """A Student-t weight tells the size of its residual. A NaN, for no reading, gives False."""
     dof = model.noise["dof"]
     flags = weights < (dof + 1) / (dof + SLIP**2)
-    return flags | (np.asarray(u.slip_speed)[..., None] > 0) if isinstance(u, WheelInput) else flags
+    if isinstance(u, WheelInput):
+        flags = flags | (np.asarray(u.slip_speed)[..., None] > 0) | (u.excess != 0)
+    return flags
 
 
 def described(model: Any, t: Any, x: Any, cov: np.ndarray, u: Any, slip: np.ndarray) -> Navigation:
@@ -114,7 +110,7 @@ def described(model: Any, t: Any, x: Any, cov: np.ndarray, u: Any, slip: np.ndar
     return Navigation(
         t=t,
         pose=np.concatenate([x.position, x.attitude[..., 2:]], axis=-1),
-        cov=cov[..., _POSE, :][..., _POSE],
+        cov=cov[..., POSE, :][..., POSE],
         velocity=np.concatenate(
             [x.velocity + yaw_rate * model.lever[::-1] * [1, -1], yaw_rate], axis=-1
         ),
@@ -143,28 +139,7 @@ def _wheel_data(run: Run, robot: Robot, noise: Noise) -> est.Data:
 
 
 def _inertial_data(run: Run, robot: Robot, noise: Noise) -> est.Data:
-    """One row per IMU sample, which takes the last wheel reading made since the row before."""
-    t = run.imu_t
-    io.check_imu(t, gyr=run.gyr, acc=run.acc)
+    io.check_imu(run.imu_t, gyr=run.gyr, acc=run.acc)
     imu = aligned(run.gyr, run.acc, robot.imu)
     check_upright(np.median(imu[:, 3:], axis=0))
-    rows = np.searchsorted(t, run.t)
-    taken = (run.t >= t[0]) & (rows < len(t)) & (np.diff(rows, append=len(t) + 1) > 0)
-    stamps, rows = run.t[taken], rows[taken][1:]
-    short = np.diff(stamps) <= LONGEST_WINDOW
-    if not short.any():
-        raise ValueError(
-            f"the IMU covers {t[0]:.2f} to {t[-1]:.2f} s and the wheels {run.t[0]:.2f} to "
-            f"{run.t[-1]:.2f} s; they must overlap, with wheel readings at {1 / LONGEST_WINDOW:g} "
-            "Hz or more. Synchronize their clocks first"
-        )
-    steps = np.concatenate([imu[:1], (imu[1:] + imu[:-1]) / 2])
-    window, lag, std = steps.copy(), np.zeros(len(t)), np.ones(len(t))
-    rates = np.full((len(t), len(robot.names)), np.nan)
-    rates[rows], std[rows] = wheel_rates(
-        stamps, run.wheel_angle[taken], noise, angle_noise(run, robot)
-    )
-    rates[rows[~short]] = np.nan
-    window[rows] = means_between(t, integral(t, imu), stamps)
-    lag[rows] = t[rows] - (stamps[1:] + stamps[:-1]) / 2
-    return est.Data(t, {"wheels": tuple(rates.T)}, InertialInput(steps, window, lag, std))  # type: ignore[arg-type]
+    return inertial_data(run.imu_t, imu, run.t, run.wheel_angle, noise, angle_noise(run, robot))

@@ -6,17 +6,14 @@ nominal values by much together, and by little from each other.
 """
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import linalg
 
-import estimation as est
-
+from . import solving
 from .robot import Mount, Robot, twist_map, wheel_matrix
 
 # Prior standard deviations of the log radius, the roller angle and the log distance.
@@ -82,25 +79,10 @@ class Parameters(NamedTuple):
 
     def solve(self, equations: Equations, dof: float) -> tuple[Unknowns, np.ndarray]:
         """The most probable unknowns and their covariance, with a Student-t cost on each sample."""
-        # Samples of NaN are left out, and let drives of many lengths share compiled code.
-        count, length = len(equations.target), 512
-        while length < count:
-            length *= 4
-        padded = [
-            np.concatenate([x, np.full((length - count, *x.shape[1:]), np.nan)]) for x in equations
-        ]
-        with jax.enable_x64(True), warnings.catch_warnings():
-            # There are three more unknowns than entries, so the prior always settles some.
-            warnings.simplefilter("ignore", est.UndeterminedWarning)
-            result = est.least_squares(
-                jax.tree_util.Partial(_residual, self._arrays),
-                np.zeros(len(self.factor)),
-                tuple(padded),
-                cost=est.StudentT(1.0, dof=dof),
-                prior=est.Gaussian(1.0),
-                method=est.GaussNewton(tolerance=1e-4),
-            )
-        return np.asarray(result.mean), np.asarray(result.cov)
+        # There are three more unknowns than entries, so the prior always settles some.
+        return solving.least_squares(
+            _residual, self._arrays, tuple(equations), unknowns=len(self.factor), dof=dof
+        )
 
 
 def _changed(arrays: tuple, unknowns: Any, xp: Any) -> tuple:

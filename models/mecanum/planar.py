@@ -7,7 +7,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .robot import Mount, Robot
-from .run import running_sum
+from .run import namespace, running_sum
 
 
 def odometry(
@@ -27,11 +27,11 @@ def odometry(
     return reckon(np.diff(angles, axis=0) @ np.linalg.pinv(matrix).T, origin)
 
 
-def reckon(steps: Float[np.ndarray, "steps 3"], start: np.ndarray) -> Float[np.ndarray, "n 3"]:
+def reckon(steps: Float[Any, "steps 3"], start: np.ndarray) -> Float[Any, "n 3"]:
     """Chain steps of body-frame travel, each along an arc."""
     yaw = start[2] + running_sum(steps[:, 2])
     place = as_complex(start) + running_sum(as_complex(steps) * _chords(yaw))
-    return np.column_stack([place.real, place.imag, yaw])
+    return namespace(steps).column_stack([place.real, place.imag, yaw])
 
 
 def body_travel(pose: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 3"]:
@@ -53,5 +53,5 @@ def as_complex(rows: np.ndarray) -> np.ndarray:
 
 def _chords(yaw: np.ndarray) -> np.ndarray:
     """The displacement per unit of body-frame travel along each step's arc."""
-    turns = np.diff(yaw)
-    return np.exp(1j * (yaw[:-1] + turns / 2)) * np.sinc(turns / (2 * np.pi))
+    xp, turns = namespace(yaw), yaw[1:] - yaw[:-1]
+    return xp.exp(1j * (yaw[:-1] + turns / 2)) * xp.sinc(turns / (2 * np.pi))

@@ -78,16 +78,23 @@ def check_run(run: Run, robot: Robot) -> None:
         raise ValueError(f"wheel_angle has {count} wheels, but the robot has {len(robot.names)}")
 
 
-def interpolate(t: np.ndarray, values: np.ndarray, new_t: np.ndarray) -> np.ndarray:
+def namespace(array: Any) -> Any:
+    """NumPy or JAX's NumPy, so that the Monte Carlo study can trace the same steps."""
+    return array.__array_namespace__()
+
+
+def interpolate(t: np.ndarray, values: Any, new_t: np.ndarray) -> Any:
     """Linear across any gap and constant beyond the ends, as suits cumulative quantities."""
-    return np.stack([np.interp(new_t, t, column) for column in values.T], axis=-1)
+    xp = namespace(values)
+    return xp.stack([xp.interp(new_t, t, column) for column in values.T], axis=-1)
 
 
-def running_sum(steps: np.ndarray) -> np.ndarray:
+def running_sum(steps: Any) -> Any:
     """The cumulative sum from zero, with one more row than `steps`."""
-    return np.concatenate([np.zeros_like(steps[:1]), np.cumsum(steps, axis=0)])
+    xp = namespace(steps)
+    return xp.concatenate([xp.zeros_like(steps[:1]), xp.cumsum(steps, axis=0)])
 
 
-def integral(t: np.ndarray, rates: np.ndarray) -> np.ndarray:
+def integral(t: np.ndarray, rates: Any) -> Any:
     """The running integral of (N, K) rates, by the trapezoid rule."""
     return running_sum((rates[1:] + rates[:-1]) / 2 * np.diff(t)[:, None])

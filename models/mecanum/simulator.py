@@ -7,20 +7,22 @@ points of the chassis through the world.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial.transform import Rotation
 
+from ..calibration import SensorModel
 from .planar import mounted
 from .robot import Mount, Robot
-from .run import Run, running_sum
+from .run import Run, namespace, running_sum
 
 _MOVE, _RAMP, _PAUSE, _FIRST_PAUSE = 3.0, 0.6, 1.0, 2.0  # s
 _DISTANCE, _TURN = 0.6, math.radians(225)
-_IMU_RATE, _WHEEL_RATE = 100.0, 20.0  # Hz; the optical system runs at the IMU's
+IMU_RATE, WHEEL_RATE = 100.0, 20.0  # Hz; the optical system runs at the IMU's
 _GRAVITY = 9.80665
+CREEP = 0.01  # a rolling wheel's random error in each step, as a share of the step
 
 Motion = Callable[[np.ndarray], np.ndarray]
 
@@ -66,32 +68,21 @@ def simulate(
         clock_errors: give the IMU and the optical system offsets of up to 1 s and skews of about
             200 ppm, and read the encoders one after another, 3 ms apart.
     """
-    nominal = nominal or Robot.mecanum(
-        radius=0.076,
-        wheelbase=0.6,
-        track=0.5,
-        ticks_per_turn=500,
-        gear_ratio=12,
-        counter_bits=16,
-        imu=Mount(x=0.1),
-    )
-    moves = int((duration - _FIRST_PAUSE) // (_MOVE + _PAUSE)) if math.isfinite(duration) else 0
-    if moves < 1:
-        raise ValueError(f"duration must be {_FIRST_PAUSE + _MOVE + _PAUSE:g} s or more")
+    nominal, moves = nominal or example_robot(), count_moves(duration)
     if not (0 <= slips <= moves and 0 <= bumps <= moves):
         raise ValueError(f"a drive of {duration:g} s has {moves} moves for slips and for bumps")
     # Separate generators keep the robot and the noise the same when a fault is switched on.
     body, sensors, spins, floor, clocks = np.random.default_rng(seed).spawn(5)
-    robot, path = _perturbed(nominal, body), _path(moves)
-    t = np.arange(0, duration, 1 / _IMU_RATE)
-    wheel_t = np.arange(0, duration - 0.03, 1 / _WHEEL_RATE)
+    robot, path = _perturbed(nominal, body), figure_path(moves)
+    t = np.arange(0, duration, 1 / IMU_RATE)
+    wheel_t = np.arange(0, duration - 0.03, 1 / WHEEL_RATE)
     wheel_t[1:] += sensors.uniform(-0.004, 0.004, len(wheel_t) - 1)
 
-    rolled = _rolled(robot, path(t))
+    rolled = rolling(robot, path(t))
     spinning = _spinning(t, rolled, _move_starts(moves, slips, spins), spins)
     count = len(robot.names)
     delays = 0.003 * (np.arange(count) - (count - 1) / 2) * clock_errors
-    turned = running_sum(rolled * (1 + 0.01 * sensors.normal(size=rolled.shape) + spinning))
+    turned = running_sum(rolled * (1 + CREEP * sensors.normal(size=rolled.shape) + spinning))
     angles = np.column_stack(
         [np.interp(wheel_t + delays[i], t, turned[:, i]) for i in range(count)]
     )
@@ -102,11 +93,34 @@ def simulate(
         return t + clock_errors * (clocks.uniform(-1, 1) + 2e-4 * clocks.normal() * t)
 
     rocking = _rocking(_move_starts(moves, bumps, floor), floor)
-    gyr, acc = _corrupted(*_imu(robot.imu, path, rocking, t), rolled.any(axis=1), sensors)
+    perfect = perfect_imu(robot.imu, path, rocking, t)
+    gyr, acc = measured_imu(t, *perfect, rolled, sensors.standard_normal, (sensors, sensors))
     optical = mounted(path(t), robot.marker) + sensors.normal(0, [3e-4, 3e-4, 2e-3], (len(t), 3))
     run = Run(wheel_t, angles, pose=optical, pose_t=stamps(), gyr=gyr, acc=acc, imu_t=stamps())
     slip = spinning[np.searchsorted(t, wheel_t).clip(max=len(t) - 2)] > 0
     return Drive(run, robot, nominal, path(wheel_t), slip)
+
+
+def example_robot() -> Robot:
+    return Robot.mecanum(
+        radius=0.076,
+        wheelbase=0.6,
+        track=0.5,
+        ticks_per_turn=500,
+        gear_ratio=12,
+        counter_bits=16,
+        imu=Mount(x=0.1),
+    )
+
+
+def count_moves(duration: float) -> int:
+    if not move_start(1) <= duration < math.inf:
+        raise ValueError(f"duration must be {move_start(1):g} s or more")
+    return int((duration - _FIRST_PAUSE) // (_MOVE + _PAUSE))
+
+
+def move_start(index: Any) -> Any:
+    return _FIRST_PAUSE + (_MOVE + _PAUSE) * index
 
 
 def _perturbed(nominal: Robot, rng: np.random.Generator) -> Robot:
@@ -127,7 +141,7 @@ def _perturbed(nominal: Robot, rng: np.random.Generator) -> Robot:
     )
 
 
-def _path(moves: int) -> Motion:
+def figure_path(moves: int) -> Motion:
     """x, y and yaw at any time."""
     right = _DISTANCE * np.array([math.sin(_TURN), -math.cos(_TURN), 0])
     out = np.array([[_DISTANCE, 0, 0], [0, 0, _TURN], right])
@@ -142,14 +156,14 @@ def _path(moves: int) -> Motion:
 
     def path(t: np.ndarray) -> np.ndarray:
         index = ((t - _FIRST_PAUSE) // (_MOVE + _PAUSE)).clip(0, moves - 1).astype(int)
-        elapsed = (t - _FIRST_PAUSE - index * (_MOVE + _PAUSE)).clip(0, _MOVE)
+        elapsed = (t - move_start(index)).clip(0, _MOVE)
         share = (ramp(elapsed) - ramp(elapsed - _MOVE + _RAMP)) / (_MOVE - _RAMP)
         return corners[index % len(legs)] + share[:, None] * legs[index % len(legs)]
 
     return path
 
 
-def _rolled(robot: Robot, pose: np.ndarray) -> Float[np.ndarray, "steps wheels"]:
+def rolling(robot: Robot, pose: np.ndarray) -> Float[np.ndarray, "steps wheels"]:
     """Split each contact point's step into the hub's rolling and the free roller's."""
     facing = np.exp(1j * pose[:, 2:])
     contacts = pose[:, :1] + 1j * pose[:, 1:2] + facing * (robot.position @ [1, 1j])
@@ -159,7 +173,12 @@ def _rolled(robot: Robot, pose: np.ndarray) -> Float[np.ndarray, "steps wheels"]
 
 
 def _move_starts(moves: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    return _FIRST_PAUSE + (_MOVE + _PAUSE) * np.sort(rng.choice(moves, count, replace=False))
+    return move_start(np.sort(rng.choice(moves, count, replace=False)))
+
+
+def spin_envelope(elapsed: Any, length: float) -> Any:
+    """From 0 to 1 within 0.1 s, and back by the end of the spin."""
+    return (namespace(elapsed).minimum(elapsed, length - elapsed) / 0.1).clip(0, 1)
 
 
 def _spinning(
@@ -171,7 +190,7 @@ def _spinning(
         length = rng.uniform(0.5, 1.5)
         begin = start + rng.uniform(_RAMP / 2, _MOVE - _RAMP / 2 - length)
         wheels = rng.choice(rolled.shape[1], rng.choice([1, 1, 2]), replace=False)
-        envelope = (np.minimum(t[1:] - begin, begin + length - t[1:]) / 0.1).clip(0, 1)
+        envelope = spin_envelope(t[1:] - begin, length)
         excess[:, wheels] += envelope[:, None] * rng.uniform(0.5, 1.5, len(wheels))
     return excess
 
@@ -191,7 +210,7 @@ def _rocking(starts: np.ndarray, rng: np.random.Generator) -> Motion:
     return rocking
 
 
-def _imu(
+def perfect_imu(
     mount: Mount, path: Motion, rocking: Motion, t: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Perfect readings, by differencing the sensor's place and orientation in the world."""
@@ -215,15 +234,25 @@ def _about(axis: int, angles: np.ndarray) -> Float[np.ndarray, "n 3 3"]:
     return matrices
 
 
-def _corrupted(
-    gyr: np.ndarray, acc: np.ndarray, moving: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    def read(
-        true: np.ndarray, density: np.ndarray | float, bias: float, drift: float
-    ) -> np.ndarray:
-        walk = np.cumsum(rng.normal(0, drift / math.sqrt(_IMU_RATE), true.shape), axis=0)
-        noise = density * math.sqrt(_IMU_RATE) * rng.normal(size=true.shape)
-        return true * rng.normal(1, 1e-3, 3) + rng.normal(0, bias, 3) + walk + noise
+def measured_imu(
+    t: np.ndarray,
+    gyr: np.ndarray,
+    acc: np.ndarray,
+    rolled: np.ndarray,
+    normal: Callable[[tuple[int, ...]], Any],
+    keys: tuple[Any, Any],
+) -> tuple[Any, Any]:
+    """Read through sensors drawn by `normal(shape)`, with a JAX key or NumPy generator each."""
 
-    vibrating = np.where(np.append(False, moving), 3e-3, 6e-4)[:, None]
-    return read(gyr, 5e-4, 5e-3, 1e-5), read(acc, vibrating, 0.05, 1e-4)
+    def sensor(density: float, bias: float, walk: float) -> SensorModel:
+        gain, offset = normal((2, 3))
+        return SensorModel(
+            scale=1 + 1e-3 * gain, bias=bias * offset, noise_density=density, bias_walk=walk
+        )
+
+    moving = np.append(False, rolled.any(axis=1))[:, None]
+    shaken = acc + moving * 3e-3 * math.sqrt(IMU_RATE) * normal(acc.shape)
+    return (
+        sensor(5e-4, 5e-3, 1e-5).measure(gyr, t=t, key=keys[0]),
+        sensor(6e-4, 0.05, 1e-4).measure(shaken, t=t, key=keys[1]),
+    )

@@ -5,10 +5,11 @@ import warnings
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
-from scipy import linalg, ndimage, optimize
+from jaxtyping import Array, Float
+from scipy import linalg, ndimage
 
 from .. import validation
+from . import solving
 from .planar import as_complex
 from .preprocessing import clean_pose
 from .robot import Robot, as_robot
@@ -95,20 +96,20 @@ def wheel_delays(run: Run, robot: Robot) -> Float[np.ndarray, " wheels"]:
         ]
     )
     misfit = (turns @ redundant).ravel()
-    fitted = np.zeros(design.shape[1])
+    period, fitted = np.median(np.diff(run.t)), np.zeros(design.shape[1])
+    # The prior: delays of one sampling period, and radii that are off by their own size.
+    design *= np.r_[np.full(count - 1, period), np.full(3 * (count - 3), 1 / robot.radius.mean())]
     for _ in range(2):
         noise = 1.5 * np.median(np.abs(misfit - design @ fitted)) + 1e-6
-        # The last rows are a prior of one sampling period, in units of the noise.
-        prior = np.eye(count - 1, design.shape[1]) * noise / np.median(np.diff(run.t))
-        rows, targets = np.vstack([design, prior]), np.pad(misfit, (0, count - 1))
-        fitted = optimize.least_squares(
-            lambda x, a=rows, b=targets: a @ x - b,
-            fitted,
-            jac=lambda x, a=rows: a.copy(),
-            loss="soft_l1",
-            f_scale=noise,
-        ).x
-    delays, cov = fitted[: count - 1], np.linalg.pinv(rows.T @ rows)[: count - 1, : count - 1]
-    clear = delays @ np.linalg.solve(cov, delays) > 10 * count * noise**2
-    matters = np.abs(relative @ delays).max() > 0.02 * np.median(np.diff(run.t))
-    return relative @ delays if clear and matters else np.zeros(count)
+        fitted, cov = solving.least_squares(
+            _linear_residual, None, (design / noise, misfit / noise), unknowns=len(fitted), dof=4.0
+        )
+    delays = fitted[: count - 1]
+    clear = delays @ np.linalg.solve(cov[: count - 1, : count - 1], delays) > 10 * count
+    matters = np.abs(relative @ delays).max() > 0.02
+    return period * relative @ delays if clear and matters else np.zeros(count)
+
+
+def _linear_residual(_: None, unknowns: Array, sample: tuple[Array, Array]) -> Array:
+    design, target = sample
+    return (design @ unknowns - target)[None]

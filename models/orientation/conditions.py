@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .magnetic import FieldHistory, watch_field
 from .recovery import Bearings, recover
-from .rotations import Flag, Scalar, Vector, follow, length, unit
+from .rotations import GRAVITY, Flag, Scalar, Vector, follow, length, unit
 from .strapdown import Strapdown, Sums
 
 _REST_SECONDS = 1.2
@@ -29,11 +29,13 @@ class Block(NamedTuple):
         field: the magnetic field's direction, or zero if the magnetometer was silent.
         rate, pace: the RMS angular rate in this block, and over the last second.
         shake: the RMS change of the force over the last second.
+        imbalance: by what fraction the force's long mean differs from gravity.
+        scatter: the standard error of the block's mean rate.
+        stillness: for how many seconds the readings have been steady.
         doubt: the variance of the turn that gaps and clipping have hidden.
         leverage: the heading error per radian of error in that direction; 0 before any field.
         departure, dip: how far the field's length, as a fraction, and its dip have lately been
             from their usual values.
-        change: how much it has lately changed from block to block, as a fraction.
         roughness: the mean of the departure over the last half minute.
         rest: whether the sensor is at rest.
         level, north: whether tilt, or heading, is lost and starts again from this block.
@@ -46,11 +48,13 @@ class Block(NamedTuple):
     rate: Scalar
     pace: Scalar
     shake: Scalar
+    imbalance: Scalar
+    scatter: Scalar
+    stillness: Scalar
     doubt: Scalar
     leverage: Scalar
     departure: Scalar
     dip: Scalar
-    change: Scalar
     roughness: Scalar
     rest: Flag
     level: Flag
@@ -78,12 +82,13 @@ class History(NamedTuple):
     bearings: Bearings
     pace: Scalar
     shake: Scalar
+    imbalance: Scalar
 
     @classmethod
     def start(cls) -> "History":
         zero, zeros = np.zeros(()), np.zeros(3)
         return cls(
-            Stillness(zero, *[zeros] * 3), FieldHistory.start(), Bearings.start(), zero, zero
+            Stillness(zero, *[zeros] * 3), FieldHistory.start(), Bearings.start(), *[zero] * 3
         )
 
 
@@ -91,12 +96,16 @@ def _follow_rms(rms: Scalar, square: Scalar, duration: Scalar, seconds: float) -
     return jnp.sqrt(follow(rms**2, square, duration, seconds))
 
 
+def _scatter(total: Vector, squares: Scalar, duration: Scalar) -> Scalar:
+    return jnp.sqrt(jnp.maximum(squares / duration - total @ total / duration**2, 0))
+
+
 def _watch_rest(last: Stillness, sums: Sums) -> Stillness:
     """Block means must stay put, to within their own noise, so vibration does not end a rest."""
     duration = jnp.maximum(sums.duration, 1e-12)
     gyr, acc, mag = sums.gyr / duration, sums.acc / duration, unit(sums.mag)
-    gyr_scatter = jnp.sqrt(jnp.maximum(sums.gyr_squared / duration - gyr @ gyr, 0))
-    acc_scatter = jnp.sqrt(jnp.maximum(sums.acc_squared / duration - acc @ acc, 0))
+    gyr_scatter = _scatter(sums.gyr, sums.gyr_squared, duration)
+    acc_scatter = _scatter(sums.acc, sums.acc_squared, duration)
     noise = 2.5 / jnp.sqrt(sums.samples)
     steady = (gyr_scatter < 0.06) & (length(gyr - last.gyr) < 0.003 + noise * gyr_scatter)
     steady &= (acc_scatter < 1.0) & (length(acc - last.acc) < 0.04 + noise * acc_scatter)
@@ -122,6 +131,8 @@ def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Bl
     jolt = jnp.where(level | ~has_acc, 0, force - last.bearings.force)
     pace = _follow_rms(last.pace, sums.gyr_squared / span, duration, 1.0)
     shake = _follow_rms(last.shake, jolt @ jolt, duration, 1.0)
+    excess, memory = length(bearings.gravity) / GRAVITY - 1, jnp.minimum(bearings.age, 30.0)
+    imbalance = follow(last.imbalance, excess, duration, memory)
     block = Block(
         duration=duration,
         rotation=sums.rotation,
@@ -130,14 +141,16 @@ def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Bl
         rate=jnp.sqrt(sums.gyr_squared / span),
         pace=pace,
         shake=shake,
+        imbalance=imbalance,
+        scatter=_scatter(sums.gyr, sums.gyr_squared, span) / jnp.sqrt(sums.samples),
+        stillness=stillness.duration,
         doubt=sums.doubt,
         leverage=(seen.strength > 0) / jnp.sqrt(jnp.maximum(1 - seen.sine**2, 0.01)),
         departure=seen.departure,
         dip=seen.dip,
-        change=seen.change,
         roughness=seen.roughness,
         rest=stillness.duration >= _REST_SECONDS,
         level=level,
         north=north,
     )
-    return History(stillness, seen, bearings, pace, shake), block, jump
+    return History(stillness, seen, bearings, pace, shake, imbalance), block, jump

@@ -26,7 +26,7 @@ def _magnet(t: np.ndarray) -> np.ndarray:
 def _models() -> dict[str, StrapdownModel]:
     """The first two differ only in the cost: neither adapts its noise to a changing field."""
     default = StrapdownModel()
-    adaptive = [name for name in vars(default) if name.endswith(("_departure", "_change"))]
+    adaptive = [name for name in vars(default) if name.endswith(("_departure", "_dip"))]
     fixed = est.set_fields(default, dict.fromkeys(adaptive, 0.0) | {"mag_cost.scale": 0.01})
     # The Gaussian is the Student-t's limit. Written so, all three share one compiled program.
     return {

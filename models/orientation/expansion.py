@@ -14,7 +14,7 @@ from estimation import native
 from .blocks import Track
 from .chunks import flat, pack, scan_chunks, unpack
 from .conditions import Block
-from .model import State, StrapdownModel, bearing
+from .model import State, StrapdownModel, bearing, squares
 from .rotations import GRAVITY, IDENTITY, UP, Scalar, Vector
 from .samples import Samples
 
@@ -62,9 +62,13 @@ class Progress(NamedTuple):
 def anchor(model: StrapdownModel, x: State, cov: Array, u: Block, started: Array) -> Anchor:
     """A causal anchor. Its covariance includes the errors that the state cannot show."""
     # A velocity that will not go away is either real or a tilt error: allow for some of each.
-    tilt = model.tilt_floor**2 + model.tilt_per_velocity**2 * (x.velocity @ x.velocity)
+    tilt = squares(
+        model.tilt_floor, model.tilt_per_imbalance * u.imbalance, *model.tilt_per_velocity * x.velocity
+    )
     heading = jnp.where(u.leverage > 0, model.heading_floor**2, 0)
-    heading += (model.heading_per_roughness * u.roughness * u.leverage) ** 2
+    heading += u.leverage**2 * squares(
+        model.heading_per_roughness * u.roughness, model.tilt_per_imbalance * u.imbalance
+    )
     extra = jnp.where(started, jnp.array([tilt, tilt, heading]), jnp.pi**2 / 3)
     veer = jnp.abs(bearing(x.frame.inverse() @ u.field)) / jnp.maximum(u.leverage, 1)
     off = (u.departure > _DISTURBED) | (u.dip > 2 * _DISTURBED) | (veer > _DISTURBED)

@@ -54,24 +54,22 @@ class FieldHistory(NamedTuple):
     sine: Scalar
     departure: Scalar
     dip: Scalar
-    change: Scalar
     roughness: Scalar
 
     @classmethod
     def start(cls) -> "FieldHistory":
         zero, zeros, matrix = np.zeros(()), np.zeros(3), np.zeros((3, 4))
-        return cls(Delay(zeros, zeros, zero, zero), Iron(matrix, matrix, zeros), *[zero] * 7)
+        return cls(Delay(zeros, zeros, zero, zero), Iron(matrix, matrix, zeros), *[zero] * 6)
 
 
 def _fit_delay(
     last: Delay, field: Vector, sweep: Vector, scale: Scalar, duration: Scalar
-) -> tuple[Delay, Scalar]:
-    """Also returns the change of the field that the delay does not explain."""
+) -> Delay:
     step, swept = (field - last.field) * scale, (sweep - last.sweep) * scale
     change = length(step - last.seconds() * swept)
     weighted, kept = swept / (_STEP_NOISE**2 + change**2), 1 / (1 + duration / _DELAY_MEMORY)
     slope, weight = kept * last.slope + weighted @ step, kept * last.weight + weighted @ swept
-    return Delay(field, sweep, slope, weight), change
+    return Delay(field, sweep, slope, weight)
 
 
 def _fit_iron(last: Iron, now: Float[Array, "3 4"], scale: Scalar, sums: Sums) -> Iron:
@@ -96,7 +94,7 @@ def watch_field(last: FieldHistory, sums: Sums, up: Vector) -> tuple[FieldHistor
     strength = jnp.where(first, length(field), last.strength)
     scale = jnp.where(first, 0, 1 / jnp.where(first, 1, strength))
 
-    delay, change = _fit_delay(last.delay, field, sweep, scale, duration)
+    delay = _fit_delay(last.delay, field, sweep, scale, duration)
     field -= delay.seconds() * sweep
     rotation = sums.rotation / jnp.maximum(duration, 1e-12)
     iron = _fit_iron(last.iron, jnp.column_stack([rotation, field]), scale, sums)
@@ -117,7 +115,6 @@ def watch_field(last: FieldHistory, sums: Sums, up: Vector) -> tuple[FieldHistor
         sine=usual_sine + follow(0.0, jnp.clip(sine - usual_sine, -0.1, 0.1), duration, memory),
         departure=jnp.maximum(jnp.abs(departure), follow(last.departure, 0.0, duration, 1.0)),
         dip=jnp.maximum(jnp.abs(dip), follow(last.dip, 0.0, duration, 1.0)),
-        change=jnp.maximum(change, follow(last.change, 0.0, duration, 0.5)),
         roughness=follow(last.roughness, jnp.minimum(jnp.abs(departure), 0.1), duration, memory),
     )
     usable = (sums.mag_samples > 0) & (up != 0).any()

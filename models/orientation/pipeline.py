@@ -21,7 +21,7 @@ from .rotations import GRAVITY
 from .samples import Samples, check_units
 
 # A twentieth of a standard deviation is about a hundredth of a degree.
-_SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05)
+SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05)
 _WINDOW = 20  # blocks
 
 
@@ -32,7 +32,7 @@ def _anchors(
     if causal:
         run: Any = est.filter(model, data, throw=False)
     else:
-        run = est.smooth(model, data, _SOLVER, throw=False)
+        run = est.smooth(model, data, SOLVER, throw=False)
     here = (run.mean, run.cov[:, :6, :6], data.u, jnp.cumsum(data.u.level) > 0)
     there = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), here)
 

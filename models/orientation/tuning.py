@@ -1,30 +1,72 @@
 """Tuning tasks for `estimation tune`: the default model, and Bachmann's gains."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 import estimation as est
 from estimation import io, native
 
+from ..calibration import SensorModel
 from .blocks import integrate_all
 from .complementary import Bachmann
 from .recursion import Recursion, advance, begin
 from .strapdown import Sample
 from .expansion import anchor, pose, timing
-from .model import StrapdownModel
+from .model import State, StrapdownModel
+from .pipeline import SOLVER
+from .chunks import flat, pack
 from .rotations import Scalar
 from .samples import Samples, checked
 from .simulation import ramp, simulate
 
 # Errors below these, in radians, are as likely the reference's own.
-_TOTAL_FLOOR, _TILT_FLOOR = np.radians([0.8, 0.3])
-_HONESTY = 0.1
+_TOTAL_FLOOR, _TILT_FLOOR = np.radians([0.5, 0.3])
+# The weights of the covariance's surprise, and of the squared log distance from the first guess.
+_HONESTY, _RESTRAINT = 0.1, 0.005
+# From data sheets, physics and a look at the recordings. Tuning starts here, and is held near.
+_FIRST_GUESS = StrapdownModel(
+    gyr_noise=0.0002,
+    gyr_noise_per_rate=0.001,
+    heading_noise_per_rate=0.0012,
+    gyr_bias_prior=0.01,
+    gyr_bias_walk=2e-05,
+    gyr_bias_walk_per_rate=2e-05,
+    acc_noise=0.01,
+    acc_noise_per_shake=0.004,
+    acc_noise_per_rate=0.004,
+    velocity_memory=10.0,
+    velocity_cost=est.StudentT(0.02, dof=4.0),
+    velocity_per_shake=0.07,
+    velocity_per_pace=0.03,
+    deviation=0.004,
+    deviation_per_roughness=0.2,
+    deviation_at_start=0.007,
+    deviation_if_moving=0.02,
+    deviation_memory=4.0,
+    travel_shake=0.5,
+    travel_rate=0.5,
+    travel_at_rest=0.05,
+    mag_cost=est.StudentT(0.007, dof=4.0),
+    mag_noise_per_rate=0.003,
+    mag_noise_per_departure=1.0,
+    mag_noise_per_dip=0.5,
+    rest_cost=est.StudentT(0.0001, dof=4.0),
+    rest_per_scatter=1.0,
+    rest_settling=0.003,
+    latency=0.003,
+    latency_std=0.002,
+    tilt_floor=0.003,
+    tilt_per_velocity=0.003,
+    tilt_per_imbalance=0.3,
+    heading_floor=0.01,
+    heading_per_roughness=0.2,
+)
 
 
 class Trial(NamedTuple):
@@ -52,7 +94,7 @@ def read_trials(folder: Path) -> list[Trial]:
     return trials
 
 
-def stress_trials() -> list[Trial]:
+def _stress_trials() -> list[Trial]:
     """Simulated troubles that the recordings lack, so that tuning does not trade them away."""
     t = np.arange(6000) / 100
 
@@ -66,10 +108,12 @@ def stress_trials() -> list[Trial]:
         one, other = ((ramp(t, s, s + 2) - ramp(t, s + 7, s + 9))[:, None] for s in (12, 38))
         return one * [20.0, -4.0, 6.0] + other * [-12.0, 3.0, 0.0]
 
+    biased = SensorModel(bias=np.radians([1.0, -1.5, 1.2]), noise_density=2e-4, bias_walk=1e-4)
     simulations = {
         "car": simulate(t, rotation=still, position=pulling_away, seed=101),
         "magnet": simulate(t, disturbance=magnet, seed=102),
         "magnet at rest": simulate(t, rotation=still, disturbance=magnet, seed=103),
+        "biased, never at rest": simulate(t + 10, gyr=biased, seed=104),
     }
     return [
         Trial(f"simulated/{name}", checked(t, one.gyr, one.acc, one.mag), one.quat, t > 10)
@@ -78,25 +122,26 @@ def stress_trials() -> list[Trial]:
 
 
 class Example(NamedTuple):
-    """A trial at the ends of its blocks."""
+    """A trial at the ends of its blocks, and how much it counts."""
 
     data: est.Data
-    attitude: Float[Array, "rows 4"]
-    gyr: Float[Array, "rows 3"]
-    reference: Float[Array, "rows 4"]
-    scored: Array
+    attitude: Float[Any, "rows 4"]
+    gyr: Float[Any, "rows 3"]
+    reference: Float[Any, "rows 4"]
+    scored: Bool[Any, " rows"]
+    weight: float
 
 
-def as_example(trial: Trial) -> Example:
+def _example(trial: Trial, weight: float) -> Example:
     data, track = integrate_all(trial.samples, None, flush=False)
     ends = np.append(0, np.flatnonzero(track.closes))
     scored = trial.scored[ends] & (np.cumsum(data.u.level) > 0)
-    return Example(data, track.attitude[ends], track.gyr[ends], trial.reference[ends], scored)
+    rows = (track.attitude[ends], track.gyr[ends], trial.reference[ends], scored)
+    return Example(data, *rows, weight)
 
 
-def mean_errors(model: StrapdownModel, example: Example) -> Float[Array, "3"]:
-    """The filter's mean squared total and tilt errors, and its covariance's surprise at them."""
-    run = est.filter(model, example.data, throw=False)
+def _score(model: StrapdownModel, example: Example, mean: State, cov: Array) -> Scalar:
+    """Logarithms, so that every recording counts by its relative gain, not by its difficulty."""
 
     def visit(totals: Array, row: tuple) -> tuple[Array, None]:
         x, cov, u, attitude, gyr, reference, scored = row
@@ -104,26 +149,27 @@ def mean_errors(model: StrapdownModel, example: Example) -> Float[Array, "3"]:
         quat, cov = pose(timing(model), at.frame, at.cov, SO3(attitude), gyr - at.gyr_bias)
         w, east, north, up = (quat @ SO3(reference).inverse()).wxyz
         tilt, heading = 4 * (east**2 + north**2), 4 * up**2 / (w**2 + up**2) * (u.leverage > 0)
-        variances = jnp.array(
-            [(cov[0, 0] + cov[1, 1]) / 2, jnp.where(u.leverage > 0, cov[2, 2], 1)]
-        )
-        # A Student-t's, so that a few bad seconds do not widen every band.
-        surprise = 5 * jnp.log1p(tilt / variances[0] / 8) + 4.5 * jnp.log1p(heading / variances[1] / 8)
-        surprise += jnp.log(variances[0]) + jnp.log(variances[1]) / 2
+        level, veer = (cov[0, 0] + cov[1, 1]) / 2, jnp.where(u.leverage > 0, cov[2, 2], 1)
+        # Student-t's with 8 degrees of freedom, so that a few bad seconds do not widen every band.
+        surprise = 5 * jnp.log1p(tilt / level / 8) + jnp.log(level)
+        surprise += 4.5 * jnp.log1p(heading / veer / 8) + jnp.log(veer) / 2
         return totals + jnp.where(scored, jnp.array([tilt + heading, tilt, surprise / 3]), 0), None
 
-    rows = (run.mean, run.cov[:, :6, :6], example.data.u, *example[1:])
-    return native.scan(visit, jnp.zeros(3), rows)[0] / example.scored.sum()
+    rows = (mean, cov[:, :6, :6], example.data.u, *example[1:-1])
+    total, tilt, surprise = native.scan(visit, jnp.zeros(3), rows)[0] / example.scored.sum()
+    accuracy = jnp.log(total + _TOTAL_FLOOR**2) / 2 + jnp.log(tilt + _TILT_FLOOR**2) / 4
+    return accuracy + _HONESTY * surprise
 
 
-def accuracy_loss(model: StrapdownModel, example: Example) -> Scalar:
-    """Logarithms, so that every recording counts by its relative gain, not by its difficulty."""
-    total, tilt, surprise = mean_errors(model, example)
-    return (
-        jnp.log(total + _TOTAL_FLOOR**2) / 2
-        + jnp.log(tilt + _TILT_FLOOR**2) / 4
-        + _HONESTY * surprise
-    )
+def default_loss(model: StrapdownModel, example: Example) -> Scalar:
+    """The mean score of the filter and the smoother, and a pull toward the first guess."""
+    causal = est.filter(model, example.data, throw=False)
+    smoothed = est.smooth(model, example.data, SOLVER, throw=False)
+    score = _score(model, example, causal.mean, causal.cov)
+    # The derivative of the smoother's covariance would cost more than all the rest.
+    score += _score(model, example, smoothed.mean, jax.lax.stop_gradient(smoothed.cov))
+    distances = jnp.log(pack(model) / flat(_FIRST_GUESS))
+    return example.weight * score / 2 + _RESTRAINT * distances @ distances
 
 
 def _split(trials: list[Trial], folds: int, fold: int) -> tuple[list[Trial], list[Trial]]:
@@ -137,10 +183,13 @@ def _split(trials: list[Trial], folds: int, fold: int) -> tuple[list[Trial], lis
 
 def default_task(data: Path, folds: int = 0, fold: int = 0) -> est.learning.Task:
     """Tune `StrapdownModel` on the recordings under `data`, less one of `folds` folds if given."""
-    trials = _split(read_trials(data), folds, fold)[0] + stress_trials()
+    real, simulated = _split(read_trials(data), folds, fold)[0], _stress_trials()
+    # Each folder is one device, whose trials say less than as many independent ones would.
+    folders = [Path(trial.name).parent for trial in real]
+    weights = [folders.count(folder) ** -0.5 for folder in folders] + [0.25] * len(simulated)
     with jax.enable_x64(True):
-        examples = [as_example(trial) for trial in trials]
-    return est.learning.Task(params=StrapdownModel(), loss=accuracy_loss, examples=examples)
+        examples = list(map(_example, real + simulated, np.divide(weights, np.mean(weights))))
+    return est.learning.Task(params=_FIRST_GUESS, loss=default_loss, examples=examples)
 
 
 def recursion_loss(method: Recursion, example: tuple[Sample, Array, Array]) -> Scalar:

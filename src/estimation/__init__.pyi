@@ -10,7 +10,9 @@ from .costs import Huber as Huber
 from .costs import StudentT as StudentT
 from .data import Data as Data
 from .evaluation.checks import check_model as check_model
+from .evaluation.montecarlo import monte_carlo as monte_carlo
 from .evaluation.simulate import simulate as simulate
+from .evaluation.study import Study as Study
 from .filters.base import Filter as Filter
 from .filters.extended import Extended as Extended
 from .filters.fixed_gain import FixedGain as FixedGain
@@ -47,5 +49,3 @@ from .status import EstimationError as EstimationError
 from .status import Status as Status
 from .trees import get_field as get_field
 from .trees import set_fields as set_fields
-from .evaluation.montecarlo import monte_carlo as monte_carlo
-from .evaluation.study import Study as Study

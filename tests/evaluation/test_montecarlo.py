@@ -75,7 +75,9 @@ def test_the_bound_has_a_student_ts_fisher_information():
         def transition(self, x, u, dt):
             return x, est.Gaussian(0.0)
 
-    bound = cramer_rao_bound(Level(0.0, est.StudentT(2.0, 3.0)), jax.random.key(0), np.arange(4), trials=2)
+    bound = cramer_rao_bound(
+        Level(0.0, est.StudentT(2.0, 3.0)), jax.random.key(0), np.arange(4), trials=2
+    )
     np.testing.assert_allclose(bound[:, 0, 0], 4 * (3 + 3) / (3 + 1) / np.arange(1, 5), rtol=0.03)
 
 
@@ -132,8 +134,14 @@ def test_a_full_disk_and_a_damaged_chunk_are_resumed_from(tmp_path, monkeypatch)
     assert_same(resumed, Trials.load(tmp_path))
 
     for changed, message in [
-        (lambda: est.monte_carlo(location_study(), 50, seed=1, out=tmp_path), "seed changed from 0 to 1"),
-        (lambda: est.monte_carlo(location_study(0.1), 50, out=tmp_path), "'mean' now gives another rmse"),
+        (
+            lambda: est.monte_carlo(location_study(), 50, seed=1, out=tmp_path),
+            "seed changed from 0 to 1",
+        ),
+        (
+            lambda: est.monte_carlo(location_study(0.1), 50, out=tmp_path),
+            "'mean' now gives another rmse",
+        ),
     ]:
         with pytest.raises(ValueError, match=message):
             changed()
@@ -141,7 +149,9 @@ def test_a_full_disk_and_a_damaged_chunk_are_resumed_from(tmp_path, monkeypatch)
 
 
 def test_a_version_1_folder_opens_and_resumes(tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[1] / "samples" / "montecarlo_v1", tmp_path / "study")
+    folder = shutil.copytree(
+        Path(__file__).parents[1] / "samples" / "montecarlo_v1", tmp_path / "study"
+    )
     stored = Trials.load(folder)
     assert (stored.status[0, 0] >= 0).tolist() == [True] * 6 + [False] * 6
     resumed = est.monte_carlo(location_study(), 12, out=folder)

@@ -37,7 +37,9 @@ CHUNKS = 120
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     (folder / "walk.py").write_text(STUDY)
-    (folder / "walk.toml").write_text(f'study = "walk.py:study"\ntrials = {8 * CHUNKS}\noptions.steps = 3000')
+    (folder / "walk.toml").write_text(
+        f'study = "walk.py:study"\ntrials = {8 * CHUNKS}\noptions.steps = 3000'
+    )
     assert run(folder, "alone") == 0
     return folder
 
@@ -76,7 +78,10 @@ def test_a_killed_run_resumes(folder):
 
 def test_two_workers_agree_with_one_process_even_if_one_dies(folder):
     local = dict(host="127.0.0.1", dashboard_address=None, worker_dashboard_address=None)
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **local) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **local) as cluster,
+        Client(cluster) as client,
+    ):
         on_cluster = ("--chunk", "8", "--scheduler", cluster.scheduler_address)
         assert run(folder, "cluster", *on_cluster) == 0
         victim, survived = next(iter(client.run(os.getpid).values())), []

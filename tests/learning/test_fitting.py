@@ -103,7 +103,9 @@ def test_tuning_a_filters_gain_finds_the_steady_kalman_gain():
     assert result.loss == pytest.approx(steady, rel=0.05)
 
     examples[1][0].y["level"][9] = np.inf
-    with pytest.raises(est.EstimationError, match="starting parameters: the estimate is not finite"):
+    with pytest.raises(
+        est.EstimationError, match="starting parameters: the estimate is not finite"
+    ):
         est.tune(est.FixedGain(0.03), loss, examples, free="gain")
 
 

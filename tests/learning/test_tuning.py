@@ -87,7 +87,9 @@ def test_early_stopping_returns_the_best_epoch_on_validation():
     expected = np.mean([line(result.params, example).mean() for example in held_out])
     assert result.validation_loss == pytest.approx(expected)
     assert result.losses[-1] < result.loss
-    np.testing.assert_array_equal(result.plot().axes[0].lines[1].get_ydata(), result.validation_losses)
+    np.testing.assert_array_equal(
+        result.plot().axes[0].lines[1].get_ydata(), result.validation_losses
+    )
 
 
 def test_a_bound_holds_against_the_loss_and_a_fixed_field_stays():
@@ -122,13 +124,13 @@ def walled(params, example):
     return line(params, example) + jnp.where(params["slope"] > example[0][0] + 2.5, jnp.nan, 0)
 
 
-@pytest.mark.filterwarnings("ignore:stopped, as the loss")
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(0.2)], ids=["default", "sgd"])
-def test_steps_back_away_from_a_region_of_nan(optimizer):
+def test_descends_to_a_region_of_nan_and_does_not_call_that_convergence(optimizer):
     x = np.linspace(0, 2, 9)
-    result = est.tune(START, walled, [(x, 3 * x + 2)], optimizer=optimizer)
-    assert result.params["slope"] <= 2.5
-    assert result.loss < result.losses[0] / 20
+    with pytest.warns(UserWarning, match="not finite along the next step"):
+        result = est.tune(START, walled, [(x, 3 * x + 2)], optimizer=optimizer)
+    assert 2.49 < result.params["slope"] <= 2.5
+    assert result.stop == "not_finite"
 
 
 def test_a_wall_of_nan_at_the_start_is_reported():

@@ -1,3 +1,5 @@
+from .bounds import cramer_rao_bound as cramer_rao_bound
+from .checks import ModelCheck as ModelCheck
 from .consistency import ChiSquare as ChiSquare
 from .consistency import Whiteness as Whiteness
 from .consistency import coverage as coverage
@@ -8,8 +10,6 @@ from .consistency import outliers as outliers
 from .consistency import whiteness as whiteness
 from .diagnosis import Diagnosis as Diagnosis
 from .diagnosis import diagnose as diagnose
-from .checks import ModelCheck as ModelCheck
-from .bounds import cramer_rao_bound as cramer_rao_bound
 from .intervals import Interval as Interval
 from .scores import standard_metrics as standard_metrics
 from .study import Trial as Trial

@@ -33,7 +33,9 @@ def _fisher(noise: Noise, key: PRNGKeyArray) -> Float[Array, " n"]:
 @compiled
 def _expectations(model: Model, key: PRNGKeyArray, blank: Data, trials: int) -> tuple[Array, ...]:
     keys = jax.random.split(key, trials + 1)
-    states, data = jax.vmap(lambda key: simulate(model, key, blank.t, blank.u, throw=False))(keys[1:])
+    states, data = jax.vmap(lambda key: simulate(model, key, blank.t, blank.u, throw=False))(
+        keys[1:]
+    )
     system, rows = System.on(model, {}, rows_of(blank)._replace(y=data.y))
     after = (states, {})
     before = jax.vmap(shifted, (None, 0))(system.origin()[0], after)
@@ -45,7 +47,10 @@ def _expectations(model: Model, key: PRNGKeyArray, blank: Data, trials: int) -> 
 
         def observe(state: Joint) -> tuple[tuple[Array, Array], Array]:
             readings = system.observe(state, row).values()
-            parts = (join([f(r) for r in readings]) for f in (lambda r: r.whitened(), lambda r: r.log_std))
+            parts = (
+                join([f(r) for r in readings])
+                for f in (lambda r: r.whitened(), lambda r: r.log_std)
+            )
             return tuple(parts), join([r.hard for r in readings])  # type: ignore[return-value]
 
         _, moves, noise = linearise(move, before)

@@ -126,7 +126,9 @@ class _Inspection:
         offsets = np.random.default_rng(0).normal(size=shape)
         offsets *= 0.01 * np.where(prior_std > 0, np.minimum(prior_std, 1), 0.1)
         offsets[: len(offsets) // 2] = 0
-        return cast(Point(offsets, *take((self.data.u, self.data.dt), self.rows)), self.system.dtype)
+        return cast(
+            Point(offsets, *take((self.data.u, self.data.dt), self.rows)), self.system.dtype
+        )
 
     def _sensors(self) -> Iterator[str]:
         def constraints(u: PyTree) -> dict[str, Any]:

@@ -44,7 +44,9 @@ class Runner:
                 keys = (trial_key(self.seed, trial) for trial in range(chunk.start, chunk.stop))
                 return _stack([outcome(self.study, key, condition) for key in keys])
             # A short chunk repeats its last trial, so that all share one compiled function.
-            trials = np.minimum(np.arange(self.size) + chunk.start, chunk.stop - 1).astype(np.uint32)
+            trials = np.minimum(np.arange(self.size) + chunk.start, chunk.stop - 1).astype(
+                np.uint32
+            )
             outcomes = self._batch(self._keys(trials), _traced(condition))
             return jax.tree.map(lambda x: np.asarray(x)[:count], outcomes)
 

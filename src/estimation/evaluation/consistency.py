@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..manifolds import State, is_element, minus, per_coordinate
 from ..results import FilterResult, Moments, SmoothResult
+from ..trees import shapes
 
 Estimate = FilterResult | SmoothResult | Moments
 
@@ -36,9 +37,9 @@ def known_errors(
     estimate: State, truth: State
 ) -> tuple[Float[Array, "time n"], Bool[Array, "time n"]]:
     """The errors, with no NaN from `truth` in them or their gradient, and which are known."""
-    shapes = [jax.tree.map(jnp.shape, tree) for tree in (estimate, truth)]
-    if jax.tree.structure(estimate) != jax.tree.structure(truth) or len(set(map(str, shapes))) > 1:
-        raise ValueError(f"the estimate has shape {shapes[0]}, but the truth has shape {shapes[1]}")
+    ours, true = shapes(estimate), shapes(truth)
+    if jax.tree.structure(estimate) != jax.tree.structure(truth) or ours != true:
+        raise ValueError(f"the estimate has shape {ours}, but the truth has shape {true}")
     return _known_errors(estimate, truth)
 
 

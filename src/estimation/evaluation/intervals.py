@@ -17,7 +17,9 @@ class Interval(NamedTuple):
     high: float
 
     def __str__(self) -> str:
-        return "-" if math.isnan(self.value) else f"{self.value:.4g} [{self.low:.4g}, {self.high:.4g}]"
+        return (
+            "-" if math.isnan(self.value) else f"{self.value:.4g} [{self.low:.4g}, {self.high:.4g}]"
+        )
 
 
 UNKNOWN = Interval(math.nan, math.nan, math.nan)
@@ -41,7 +43,9 @@ def quantile(values: np.ndarray, share: float) -> Interval:
         return UNKNOWN
     low, high = stats.binom.ppf([_TAIL, 1 - _TAIL], len(values), share).astype(int)
     ordered = np.concatenate([[-np.inf], np.sort(values), [np.inf]])
-    return Interval(float(np.quantile(values, share)), float(ordered[low]), float(ordered[high + 1]))
+    return Interval(
+        float(np.quantile(values, share)), float(ordered[low]), float(ordered[high + 1])
+    )
 
 
 def proportion(count: int, total: int) -> Interval:

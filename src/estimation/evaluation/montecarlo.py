@@ -51,7 +51,9 @@ def monte_carlo(
         raise TypeError(f"monte_carlo needs an est.Study, not {study!r:.60}")
     for name, value, least in (("trials", trials, 1), ("seed", seed, 0), ("chunk", chunk or 1, 1)):
         if not (isinstance(value, int | np.integer) and least <= value < 2**31):
-            raise ValueError(f"{name} must be a whole number from {least} to 2**31 - 1, not {value!r}")
+            raise ValueError(
+                f"{name} must be a whole number from {least} to 2**31 - 1, not {value!r}"
+            )
     x64, folder = jax.config.jax_enable_x64, None if out is None else Path(out)
     size = min(chunk, trials) if chunk else chunk_size(study, trials, memory / CHUNKS_PER_DEVICE)
     runner = Runner(study, int(seed), x64, size)

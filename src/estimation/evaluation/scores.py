@@ -22,7 +22,9 @@ def standard_metrics(result: Any, truth: State) -> dict[str, Float[Array, ""]]:
     `coverage` is the share of the coordinates' 95 % intervals that hold the truth.
     """
     if not (hasattr(result, "mean") and hasattr(result, "cov")):
-        raise ValueError("the standard metrics need a result with mean and cov; pass your own metrics")
+        raise ValueError(
+            "the standard metrics need a result with mean and cov; pass your own metrics"
+        )
     if shapes(result.mean) != shapes(truth):
         raise ValueError(f"the estimate has shape {shapes(result.mean)}, the truth {shapes(truth)}")
     innovations, dtype = getattr(result, "whitened_innovations", {}), result.cov.dtype

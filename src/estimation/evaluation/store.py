@@ -33,11 +33,15 @@ def claim(folder: Path, description: dict[str, Any]) -> None:
     earlier = read_description(folder)
     for key in _IDENTITY:
         if earlier[key] != description[key]:
-            raise refusal(folder, f"its {key} changed from {earlier[key]!r} to {description[key]!r}")
+            raise refusal(
+                folder, f"its {key} changed from {earlier[key]!r} to {description[key]!r}"
+            )
 
 
 def refusal(folder: Path, reason: str) -> ValueError:
-    return ValueError(f"{folder} holds another study: {reason}. Choose another folder, or delete it")
+    return ValueError(
+        f"{folder} holds another study: {reason}. Choose another folder, or delete it"
+    )
 
 
 def write_chunk(folder: Path, chunk: Chunk, estimators: list[str], outcomes: Outcomes) -> None:

@@ -80,10 +80,16 @@ class Study:
         known = sorted({name for names in asked for name in names or ()})
         for name, values in self.conditions.items():
             if name in RESERVED or (None not in asked and name not in known):
-                raise ValueError(f"no function takes the condition {name!r}; {suggestion(name, known)}")
-            plain = np.ndim(values) == 1 and all(isinstance(_plain(v), int | float | str) for v in values)
+                raise ValueError(
+                    f"no function takes the condition {name!r}; {suggestion(name, known)}"
+                )
+            plain = np.ndim(values) == 1 and all(
+                isinstance(_plain(v), int | float | str) for v in values
+            )
             if not (plain and len(set(map(_plain, values))) == len(values) > 0):
-                raise ValueError(f"the condition {name!r} needs a list of distinct numbers or names")
+                raise ValueError(
+                    f"the condition {name!r} needs a list of distinct numbers or names"
+                )
 
     def grid(self) -> list[Condition]:
         """Every combination of the conditions."""
@@ -119,7 +125,9 @@ class Study:
             raise ValueError('metrics must give a dict of numbers, as in {"rmse": value}')
         for name, value in scores.items():
             if jnp.ndim(value):
-                raise ValueError(f"the metric {name!r} must be one number, not shape {jnp.shape(value)}")
+                raise ValueError(
+                    f"the metric {name!r} must be one number, not shape {jnp.shape(value)}"
+                )
             if name in RESERVED or name in condition:
                 raise ValueError(f"a metric cannot be called {name!r}: that column is taken")
         return dict(scores)
@@ -133,7 +141,9 @@ def trial_key(seed: Any, trial: Any) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(seed), trial)
 
 
-def outcome(study: Study, key: PRNGKeyArray, condition: Mapping[str, Any]) -> dict[str, dict[str, Array]]:
+def outcome(
+    study: Study, key: PRNGKeyArray, condition: Mapping[str, Any]
+) -> dict[str, dict[str, Array]]:
     """Each estimator's metrics, and under "status" the `Cause` of its failure."""
     trial, rows = study._run(key, condition), {}
     for name, metrics in trial.metrics.items():

@@ -70,13 +70,19 @@ class Trials:
 
     def _index(self, estimator: str, condition: Condition | None) -> tuple[int, int]:
         if estimator not in self.estimators:
-            raise ValueError(f"no estimator {estimator!r}; {suggestion(estimator, self.estimators)}")
-        condition = self.conditions[0] if condition is None and len(self.conditions) == 1 else condition
+            raise ValueError(
+                f"no estimator {estimator!r}; {suggestion(estimator, self.estimators)}"
+            )
+        condition = (
+            self.conditions[0] if condition is None and len(self.conditions) == 1 else condition
+        )
         if condition not in self.conditions:
             raise ValueError(f"the condition must be one of {self.conditions}, not {condition}")
         return self.conditions.index(condition), self.estimators.index(estimator)
 
-    def _usable(self, metric: str, estimators: list[str], condition: Condition | None) -> np.ndarray:
+    def _usable(
+        self, metric: str, estimators: list[str], condition: Condition | None
+    ) -> np.ndarray:
         """One row per estimator, of the trials in which all of them succeeded."""
         if metric not in self.metrics:
             raise ValueError(f"no metric {metric!r}; {suggestion(metric, self.metrics)}")

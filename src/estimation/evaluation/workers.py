@@ -20,7 +20,10 @@ _runners: dict[str, Runner] = {}
 
 
 def _as_finished(
-    chunks: Iterable[Chunk], submit: Callable[[Chunk], Any], wait: Callable, limit: Callable[[], int]
+    chunks: Iterable[Chunk],
+    submit: Callable[[Chunk], Any],
+    wait: Callable,
+    limit: Callable[[], int],
 ) -> Finished:
     """Keep a bounded number of chunks in flight. Those left when the caller stops are cancelled."""
     waiting, running = iter(chunks), {}
@@ -43,7 +46,10 @@ def run_here(runner: Runner, chunks: list[Chunk]) -> Finished:
         return
     # The first chunk runs alone, so that the threads do not each compile it.
     yield from ((chunk, runner(chunk, jax.local_devices()[0])) for chunk in chunks[:1])
-    devices, threads = itertools.cycle(jax.local_devices()), CHUNKS_PER_DEVICE * jax.local_device_count()
+    devices, threads = (
+        itertools.cycle(jax.local_devices()),
+        CHUNKS_PER_DEVICE * jax.local_device_count(),
+    )
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         yield from _as_finished(
             chunks[1:],
@@ -57,7 +63,9 @@ def _pickled_with_users_code(runner: Runner) -> bytes:
     """Modules that are not installed travel with the study, since a worker cannot import them."""
     import cloudpickle
 
-    installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
+    installed = tuple(
+        sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")
+    )
     with contextlib.ExitStack() as stack:
         for name, module in list(sys.modules.items()):
             file = getattr(module, "__dict__", {}).get("__file__")
@@ -91,7 +99,9 @@ class Cluster:
 
         return _as_finished(
             chunks,
-            lambda chunk: self.client.submit(_on_worker, self.token, self.payload, chunk, pure=False),
+            lambda chunk: self.client.submit(
+                _on_worker, self.token, self.payload, chunk, pure=False
+            ),
             wait,
             lambda: 2 * max(sum(self.client.nthreads().values()), 1),
         )

@@ -1,10 +1,10 @@
 from .fitting import fit as fit
 from .losses import mean_squared_error as mean_squared_error
+from .posterior import likelihood_factor as likelihood_factor
+from .posterior import numpyro_model as numpyro_model
+from .posterior import sample_params as sample_params
 from .storage import load_params as load_params
 from .storage import save_params as save_params
 from .tasks import Task as Task
 from .tuned import Tuned as Tuned
 from .tuning import tune as tune
-from .posterior import likelihood_factor as likelihood_factor
-from .posterior import numpyro_model as numpyro_model
-from .posterior import sample_params as sample_params

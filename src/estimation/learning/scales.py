@@ -37,8 +37,8 @@ def scale_finder(params: PyTree, example: PyTree) -> Callable[[str], bool]:
     data = next((part for part in parts if isinstance(part, Data)), None)
 
     def is_scale(path: str) -> bool:
-        owner = next(p for p in models if not p or f"{path}.".startswith(f"{p}."))
-        model, value = models[owner], named(params)[path]
+        owner = next((p for p in models if f"{path}.".startswith(f"{p}.")), "")
+        model, value = models.get(owner), named(params)[path]
         if data is None or not isinstance(model, Model) or is_element(value):
             return False
         value = np.asarray(value, None if is_floating(value) else float)

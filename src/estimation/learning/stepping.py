@@ -80,14 +80,16 @@ class Stepper:
         self._unit = 1.0 if optimizer else float(np.linalg.norm(gradient)) or 1.0
         self._optimizer = optimizer or _lbfgs(offsets.size)
         self._state = _init(self._optimizer, offsets)
+        self.blocked = False  # whether the last step met a loss that is not finite
 
     def step(self, objective: Objective, offsets: np.ndarray) -> np.ndarray | None:
         """The next point, or None if the loss is not finite anywhere along the step."""
         if not objective(offsets).finite:
             return None
-        rows, wanted = [], offsets
+        rows, wanted, self.blocked = [], offsets, False
         while np.isfinite(wanted).all():
             at = objective(wanted)
+            self.blocked |= not at.finite
             rows.append((wanted, at.value / self._unit, at.gradient / self._unit))
             update, state, wanted = _update(self._optimizer, self._state, _table(rows))
             wanted = np.asarray(wanted)
@@ -100,6 +102,7 @@ class Stepper:
                 moved = rows[-1][0]
             if objective(moved).finite:
                 return moved
+            self.blocked = True
         return None
 
 

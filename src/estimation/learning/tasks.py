@@ -1,12 +1,7 @@
 """Tuning as a config describes it."""
 
 import dataclasses
-import importlib
-import importlib.util
-import inspect
-import sys
-import typing
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,8 +10,7 @@ import pydantic
 from jaxtyping import PyTree
 
 from ..filters.base import Filter
-from ..io.output import protect
-from ..trees import suggestion
+from ..references import call_reference
 from .fields import Free
 from .fitting import fit
 from .objective import Loss
@@ -76,17 +70,11 @@ class TuneConfig(pydantic.BaseModel):
 
 def run(config: TuneConfig, folder: Path, overrides: Mapping[str, Any]) -> Tuned:
     """Paths in the config are relative to `folder`; those in `overrides` of its options are not."""
-    function = _find(config.task, folder)
     settings = config.model_dump(
         include={"epochs", "batch_size", "patience", "tolerance", "seed"}, exclude_none=True
     )
     settings["optimizer"] = config.optimizer and config.optimizer.build()
-    options = _checked(function, config.options, folder) | _checked(function, overrides, Path())
-    try:
-        inspect.signature(function).bind(**options)
-    except TypeError as error:
-        raise ValueError(f"the options of {config.task}: {error}") from None
-    task = function(**options)
+    task = call_reference(config.task, config.options, folder, overrides)
     if not isinstance(task, Task):
         raise ValueError(f"{config.task} must return an est.learning.Task, not {task!r:.60}")
 
@@ -96,51 +84,3 @@ def run(config: TuneConfig, folder: Path, overrides: Mapping[str, Any]) -> Tuned
     if task.loss is None:
         return fit(params, task.examples, method=task.method, **settings)
     return tune(params, task.loss, task.examples, **settings)
-
-
-def _find(reference: str, folder: Path) -> Callable[..., Any]:
-    """The function at "package.module:name" or "file.py:name"."""
-    source, _, name = reference.rpartition(":")
-    if source.endswith(".py"):
-        path = folder / source
-        protect(path)
-        spec: Any = importlib.util.spec_from_file_location(f"_tuning_task_{path.stem}", path)
-        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        # As for a script, the file's neighbours can be imported.
-        sys.path.append(str(path.parent.resolve()))
-        spec.loader.exec_module(module)
-    else:
-        module = importlib.import_module(source)
-    functions = {n: f for n, f in vars(module).items() if inspect.isfunction(f)}
-    if not callable(function := getattr(module, name, None)):
-        raise ValueError(f"{source} has no function {name!r}; {suggestion(name, functions)}")
-    return function
-
-
-def _checked(function: Callable[..., Any], options: Mapping[str, Any], folder: Path) -> dict:
-    """Options converted to the types of the function's arguments, with paths under `folder`."""
-    parameters = inspect.signature(function).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    try:
-        hints = typing.get_type_hints(function, include_extras=True)
-    except NameError:
-        hints = {}
-    lenient, checked = pydantic.ConfigDict(arbitrary_types_allowed=True), {}
-    for name, value in options.items():
-        if name not in parameters and not takes_any:
-            raise ValueError(f"the task has no option {name!r}; {suggestion(name, parameters)}")
-        fields: Any = {"value": (hints.get(name, Any), ...)}
-        try:
-            option = pydantic.create_model("Option", __config__=lenient, **fields)(value=value)
-        except pydantic.ValidationError as error:
-            raise ValueError(f"option {name}: {error.errors()[0]['msg']} (got {value!r})") from None
-        checked[name] = _under(folder, option.value)
-    return checked
-
-
-def _under(folder: Path, value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(_under(folder, item) for item in value)
-    if isinstance(value, dict):
-        return {key: _under(folder, item) for key, item in value.items()}
-    return folder / value.expanduser() if isinstance(value, Path) else value

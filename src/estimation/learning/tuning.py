@@ -198,13 +198,13 @@ def _descend(history: _History, offsets: np.ndarray, count: int, show: Callable[
             objective = training if updates == 1 else training.subset(indices.tolist())
             if (moved := stepper.step(objective, offsets)) is None:
                 return "not_finite"
-            offsets = moved
+            offsets, blocked = moved, stepper.blocked
         history.record(offsets)
         show()
         if not training(offsets).finite:
             return "not_finite"
         if history.still(_STILL_EPOCHS):
-            return "converged"
+            return "not_finite" if blocked else "converged"
         if history.epoch - history.best_epoch >= (settings.patience or math.inf):
             return "patience"
         if optimizer is None and history.losses[-1][0] >= history.losses[-2][0]:

@@ -1,0 +1,100 @@
+"""A Monte Carlo study of navigation through wheel slip, in pure JAX."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+import estimation as est
+
+from . import simulator
+from .inputs import inertial_data
+from .model import build_model
+from .navigation import POSE
+from .noise import Noise
+from .planar import reckon
+from .run import interpolate, running_sum
+
+
+class _Readings(NamedTuple):
+    imu: Float[Array, "n 6"]
+    wheel_angle: Float[Array, "m wheels"]
+
+
+class _Path(NamedTuple):
+    """The poses at the wheels' stamps, and the covariance of the last."""
+
+    pose: Float[Array, "m 3"]
+    final_cov: Float[Array, "3 3"] | None = None
+    status: est.Status | None = None
+
+
+def slip(duration: float = 30.0) -> est.Study:
+    """Odometry, Gaussian fusion and Student-t fusion on the drive of Ricci's figure 5.9.
+
+    The robot is calibrated and its clocks agree. In every move, one wheel chosen at random spins
+    for a second, by the share `excess` of its speed.
+    """
+    robot, moves = simulator.example_robot(), simulator.count_moves(duration)
+    path, stride = simulator.figure_path(moves), round(simulator.IMU_RATE / simulator.WHEEL_RATE)
+    t = np.arange(stride * int(duration * simulator.WHEEL_RATE) + 1) / simulator.IMU_RATE
+    wheel_t, wheels, tick = t[::stride], len(robot.names), robot.tick or 0.0
+    rolled = simulator.rolling(robot, path(t))
+    perfect = simulator.perfect_imu(robot.imu, path, lambda t: np.zeros((len(t), 3)), t)
+
+    def simulate(key: PRNGKeyArray, excess: float) -> tuple[np.ndarray, _Readings]:
+        keys = iter(jax.random.split(key, 12))
+
+        def normal(size: tuple[int, ...]) -> Array:
+            return jax.random.normal(next(keys), size)
+
+        begins = simulator.move_start(np.arange(moves)) + jax.random.uniform(
+            next(keys), (moves,), minval=0.3, maxval=1.7
+        )
+        chosen = jax.nn.one_hot(jax.random.randint(next(keys), (moves,), 0, wheels), wheels)
+        spinning = excess * simulator.spin_envelope(t[1:, None] - begins, 1.0) @ chosen
+        turned = running_sum(rolled * (1 + simulator.CREEP * normal(rolled.shape) + spinning))
+        angles = tick * jnp.round(interpolate(t, turned, wheel_t) / tick)
+        imu = simulator.measured_imu(t, *perfect, rolled, normal, (next(keys), next(keys)))
+        return path(wheel_t), _Readings(jnp.hstack(imu), angles)
+
+    def odometry(readings: _Readings) -> _Path:
+        steps = jnp.diff(readings.wheel_angle, axis=0) @ np.linalg.pinv(robot.kinematics).T
+        return _Path(reckon(steps, np.zeros(3)))
+
+    def fusion(noise: Noise) -> Any:
+        model = build_model(robot, noise, np.zeros(3), imu=True)
+
+        def estimate(readings: _Readings) -> _Path:
+            data = inertial_data(
+                t, readings.imu, wheel_t, readings.wheel_angle, noise, tick / math.sqrt(12)
+            )
+            result = est.filter(model, data)
+            pose = jnp.column_stack([result.mean.position, result.mean.attitude[:, 2]])
+            return _Path(pose[::stride], result.cov[-1][np.ix_(POSE, POSE)], result.status)
+
+        return estimate
+
+    return est.Study(
+        simulate,
+        {
+            "odometry": odometry,
+            "Gaussian filter": fusion(Noise(dof=math.inf)),
+            "Student-t filter": fusion(Noise()),
+        },
+        metrics=_metrics,
+        conditions={"excess": [0.0, 1.0]},
+    )
+
+
+def _metrics(result: _Path, truth: np.ndarray) -> dict[str, Any]:
+    errors = result.pose - truth
+    squares = jnp.sum(errors[:, :2] ** 2, axis=1)
+    metrics: dict[str, Any] = {"rmse": squares.mean() ** 0.5, "final_error": squares[-1] ** 0.5}
+    if result.final_cov is not None:
+        nees = errors[-1] @ jnp.linalg.solve(result.final_cov, errors[-1])
+        metrics |= {"nees": nees / 3, "nees_dof": 3.0}
+    return metrics
