@@ -12,15 +12,17 @@ def measure(length):
 
 
 def main():
-    lengths, rows = (1_000,) if is_small(__doc__) else (1_000, 100_000, 1_000_000), []
+    small = is_small(__doc__)
+    lengths, rows = (300,) if small else (1_000, 100_000, 1_000_000), []
+    print("Simulated.")
     for length in lengths:
-        (warm, iterations), peak = in_own_process(measure, length)
+        (warm, iterations), peak = in_own_process(measure, length, really=not small)
         rows.append((warm, peak))
         print(f"{length:>9,} steps: {warm:.3f} s warm, peak {peak:.0f} MB, {iterations} iterations")
     if len(rows) == 3:
         (_, base), (time, memory), (long_time, long_memory) = rows
         print(
-            f"Simulated. Ten times the steps: time {long_time / time:.1f}x, peak memory "
+            f"Ten times the steps: time {long_time / time:.1f}x, peak memory "
             f"{long_memory / memory:.1f}x (targets: at most 12x); {base:.0f} MB of it is fixed"
         )
 

@@ -35,7 +35,9 @@ def _with_peak(function, *args):
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def in_own_process(function, *args):
+def in_own_process(function, *args, really=True):
     """The result, and the process's peak memory in MB, which includes JAX and the compiler."""
+    if not really:
+        return _with_peak(function, *args)
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, function, *args).result()

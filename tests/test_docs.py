@@ -1,5 +1,7 @@
 """Every ```python block of the manual runs. The blocks of one page share a namespace."""
 
+import importlib
+import inspect
 import re
 import sys
 import types
@@ -9,6 +11,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["learning", "evaluation", "io", "report", "cli", "native"]
+CORE = ["estimation", *(f"estimation.{layer}" for layer in LAYERS)]
 
 
 def examples(page):
@@ -30,3 +34,16 @@ def test_links_lead_somewhere(page):
         r"\]\((?!https?:)([^)#\s]+)[^)]*\)", re.sub(r"(?s)```.*?```", "", page.read_text("utf-8"))
     )
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("package", CORE)
+def test_the_reference_has_every_public_name_with_its_real_arguments(package):
+    text, module = (ROOT / "docs" / "api.md").read_text("utf-8"), importlib.import_module(package)
+    section = text.split(f"## `{package}`\n")[1].split("\n## ")[0]
+    listed = re.findall(r"`(\w+)[(`]", section)
+    for name in module.__all__:
+        if inspect.ismodule(value := getattr(module, name)):
+            continue
+        assert name in listed
+        if arguments := re.search(rf"`{name}\(([^)]+)\)`", section):
+            assert set(arguments[1].split(", ")) <= set(inspect.signature(value).parameters), name

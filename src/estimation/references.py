@@ -34,8 +34,13 @@ def call_reference(
 def _find(reference: str, folder: Path) -> Callable[..., Any]:
     """The function at "package.module:name" or "file.py:name"."""
     source, _, name = reference.rpartition(":")
+    if not source or (source.startswith(".") and not source.endswith(".py")):
+        raise ValueError(f'{reference!r} must look like "file.py:function" or "module:function"')
     if source.endswith(".py"):
         path = folder / source
+        if not path.is_file():
+            files = [file.name for file in path.parent.glob("*.py")]
+            raise ValueError(f"{reference}: there is no {path}; {suggestion(path.name, files)}")
         protect(path)
         spec: Any = importlib.util.spec_from_file_location(f"_config_function_{path.stem}", path)
         module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
@@ -43,7 +48,10 @@ def _find(reference: str, folder: Path) -> Callable[..., Any]:
         sys.path.append(str(path.parent.resolve()))
         spec.loader.exec_module(module)
     else:
-        module = importlib.import_module(source)
+        try:
+            module = importlib.import_module(source)
+        except ModuleNotFoundError as error:
+            raise ValueError(f"{reference}: no module {error.name!r} is installed") from None
     functions = {n: f for n, f in vars(module).items() if inspect.isfunction(f)}
     if not callable(function := getattr(module, name, None)):
         raise ValueError(f"{source} has no function {name!r}; {suggestion(name, functions)}")
