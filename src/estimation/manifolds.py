@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .groups import GROUPS
 
-State = PyTree
+State: TypeAlias = PyTree
 
 
 class Manifold(eqx.Module):
@@ -159,7 +159,7 @@ def linearise(
         value, rate, extra = jax.jvp(function, (state,), (tangent,), has_aux=True)
         return value, _collect(value, rate, lambda _, r: r, _group_velocity, velocity), extra
 
-    basis = np.eye(tangent_size(state), dtype=jax.tree.leaves(state)[0].dtype)
+    basis: Any = np.eye(tangent_size(state), dtype=jax.tree.leaves(state)[0].dtype)
     return jax.vmap(column, out_axes=(None, 1, None))(basis)
 
 

@@ -37,7 +37,7 @@ def _expectations(model: Model, key: PRNGKeyArray, blank: Data, trials: int) -> 
         keys[1:]
     )
     system, rows = System.on(model, {}, rows_of(blank)._replace(y=data.y))
-    after = (states, {})
+    after: tuple[Any, dict] = (states, {})
     before = jax.vmap(shifted, (None, 0))(system.origin()[0], after)
 
     def one(row: Row, before: Joint, after: Joint) -> tuple[Array, ...]:

@@ -103,7 +103,7 @@ def diagnose(result: FilterResult | SmoothResult, data: Data, *, truth: State = 
     problems = [] if result.status else [f"the estimator failed: {result.status}"]
     sensors = {}
     for name, weights in result.weights.items():
-        if (measured := ~np.isnan(weights).all(1)).any():
+        if (measured := ~np.asarray(np.isnan(weights).all(1))).any():
             sensors[name] = _sensor(result, name, t, measured)
             problems += [f"{name}: {problem}" for problem in _sensor_problems(sensors[name])]
     state = None if truth is None else _state(result, truth, t, np.asarray(data.active))

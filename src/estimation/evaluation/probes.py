@@ -66,7 +66,7 @@ def probe(part: Part, system: System, centre: State, points: Point) -> Probe:
 
         zero = jnp.zeros(tangent_size(centre), system.dtype)
         (by_state, by_system), outputs = jax.grad(total, (0, 1), has_aux=True)(zero, floats)
-        return Probe(*outputs, by_state, by_system.model)
+        return Probe._make((*outputs, by_state, by_system.model))
 
     # One point at a time: under vmap, the branch of a cond that is not taken would run too.
     return jax.lax.map(at, points)

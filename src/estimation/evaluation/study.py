@@ -104,7 +104,8 @@ class Study:
         return self._run(trial_key(seed, trial), condition or grid[0])
 
     def _run(self, key: PRNGKeyArray, condition: Mapping[str, Any]) -> Trial:
-        results, metrics = {}, {}
+        results: dict[str, Any] = {}
+        metrics: dict[str, Any] = {}
         with never_throwing(self.vectorised):
             truth, data = call(self.simulate, condition, key)
             for name, estimator in self.estimators.items():

@@ -26,7 +26,8 @@ def _as_finished(
     limit: Callable[[], int],
 ) -> Finished:
     """Keep a bounded number of chunks in flight. Those left when the caller stops are cancelled."""
-    waiting, running = iter(chunks), {}
+    waiting = iter(chunks)
+    running: dict[Any, Any] = {}
     try:
         while True:
             for chunk in itertools.islice(waiting, max(limit() - len(running), 0)):

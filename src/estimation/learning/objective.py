@@ -23,7 +23,7 @@ _WIDEST_BATCH = 16
 
 
 @compiled
-def _losses(offsets: Array, space: Space, loss: Loss, batch: Batch) -> tuple[Array, Array]:
+def _losses(offsets: Any, space: Space, loss: Loss, batch: Batch) -> tuple[Array, Array]:
     def one(offsets: Array, arrays: PyTree, real: dict[int, Array]) -> Array:
         value = loss(space.at(offsets), eqx.combine(arrays, batch.constants))
         if not is_floating(value):

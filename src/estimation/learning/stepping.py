@@ -63,7 +63,7 @@ def _update(optimizer: Any, state: Any, table: _Table) -> tuple[Array, Any, Arra
 
 
 @eqx.filter_jit
-def _init(optimizer: Any, offsets: Array) -> Any:
+def _init(optimizer: Any, offsets: Array | np.ndarray) -> Any:
     # Weak types would compile the first update separately.
     return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), optimizer.init(offsets))
 
@@ -91,8 +91,8 @@ class Stepper:
             at = objective(wanted)
             self.blocked |= not at.finite
             rows.append((wanted, at.value / self._unit, at.gradient / self._unit))
-            update, state, wanted = _update(self._optimizer, self._state, _table(rows))
-            wanted = np.asarray(wanted)
+            update, state, point = _update(self._optimizer, self._state, _table(rows))
+            wanted = np.asarray(point)
         self._state = state
         for halvings in range(_HALVINGS):
             moved = offsets + np.asarray(update, offsets.dtype) / 2**halvings

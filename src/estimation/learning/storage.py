@@ -62,7 +62,7 @@ def read(path: PathLike, like: Params) -> tuple[Params, dict[str, Any]]:
 
 def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Flatten nested tables, which is what TOML makes of a dotted key without quotes."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         is_table = isinstance(value, Mapping)
         flat |= dotted(value, f"{prefix}{key}.") if is_table else {prefix + key: value}

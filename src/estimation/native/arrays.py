@@ -181,9 +181,14 @@ def _gather(out: Result, x: Symbols, indices: Symbols, **params: Any) -> Symbols
     by_window = np.moveaxis(gathered, dims.offset_dims, range(-len(dims.offset_dims), 0))
     axes = (dims.start_index_map, dims.operand_batching_dims, dims.start_indices_batching_dims)
     for position, corner in _starts(out.graph, x.ndim, indices, *axes):
-        target = by_window[(*position, ...)]
+        target = by_window[_whole(position)]
         target[...] = _read(out.graph, x, params["slice_sizes"], corner, fill).reshape(target.shape)
     return gathered
+
+
+def _whole(position: tuple[int, ...]) -> Any:
+    """An index that gives a view, even where it leaves no axis."""
+    return (*position, ...)
 
 
 def _scatter(
@@ -198,7 +203,7 @@ def _scatter(
     batched = (dims.operand_batching_dims, dims.scatter_indices_batching_dims)
     indexed = dims.scatter_dims_to_operand_dims
     for position, corner in _starts(out.graph, x.ndim, indices, indexed, *batched):
-        update = by_window[(*position, ...)]
+        update = by_window[_whole(position)]
         update = np.expand_dims(update, (*dims.inserted_window_dims, *batched[0]))
         for window, chosen in _windows(out.graph, x.shape, update.shape, corner, clip):
             new = update if op is None else each(lambda a, b: a.apply(op, b), x[window], update)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..evaluation.diagnosis import Diagnosis, SensorDiagnosis, StateDiagnosis
 
 _WINDOWS = 60
-_BAND = {"color": "0.5", "alpha": 0.25, "lw": 0}
+_BAND: dict[str, Any] = {"color": "0.5", "alpha": 0.25, "lw": 0}
 
 
 def plot_losses(losses: np.ndarray, validation: np.ndarray | None, best_epoch: int) -> Figure:

@@ -79,8 +79,13 @@ def _figure(trials: "Trials", metric: str) -> "Figure":
         value, low, high = np.transpose([trials.mean(metric, name, c) for c in trials.conditions])
         shift = 0.4 * ((number + 0.5) / count - 0.5)
         means.errorbar(places + shift, value, [value - low, high - value], fmt="o", ms=4, capsize=3)
-        values, shares = trials.values(metric, name, trials.conditions[-1]), np.linspace(0, 1, 401)[1:-1]
-        spread.plot(np.quantile(values, shares) if len(values) else shares * np.nan, shares, label=name)
+        values, shares = (
+            trials.values(metric, name, trials.conditions[-1]),
+            np.linspace(0, 1, 401)[1:-1],
+        )
+        spread.plot(
+            np.quantile(values, shares) if len(values) else shares * np.nan, shares, label=name
+        )
     if metric == "rmse" and trials.bound(trials.conditions[0]) is not None:
         bounds = [trials.bound(condition) for condition in trials.conditions]
         means.hlines(bounds, places - 0.3, places + 0.3, "0.2", "--", lw=1, label="bound")  # type: ignore[arg-type]
@@ -94,7 +99,7 @@ def _figure(trials: "Trials", metric: str) -> "Figure":
     where = f" at {_label(trials.conditions[-1])}" if len(places) > 1 else ""
     spread.set_xlabel(metric + where, parse_math=False)
     spread.set_ylabel("share of trials below")
-    for text in spread.legend(loc="lower right", frameon=False).get_texts():
+    for text in spread.legend(loc="best", frameon=False).get_texts():
         text.set_parse_math(False)
     return figure
 
@@ -115,7 +120,10 @@ def trials_report(trials: "Trials") -> Report:
         report.heading(_label(condition) or "Results")
         report.table(rows, header=header, caption=" ".join(_bound(trials, condition)))
         for metric in errors if len(names) > 1 else ():
-            pairs = [(a, b, trials.difference(metric, a, b, condition)) for a, b in itertools.combinations(names, 2)]
+            pairs = [
+                (a, b, trials.difference(metric, a, b, condition))
+                for a, b in itertools.combinations(names, 2)
+            ]
             report.table(
                 [(f"{a} − {b}", str(found.mean), found.p_value) for a, b, found in pairs],
                 header=(f"Paired {metric}", "mean difference", "Wilcoxon's p"),

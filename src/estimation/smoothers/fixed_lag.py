@@ -64,13 +64,13 @@ class FixedLag(Filter):
 
     def _init(self, system: System, u: PyTree) -> Window:
         belief, off = origin_belief(system), jnp.array(False)
-        blank = cast(Row(0.0, system.blank_measurements(u), u, off, off), system.dtype)
+        blank = cast(Row(jnp.zeros(()), system.blank_measurements(u), u, off, off), system.dtype)
         noise = jnp.zeros(tangent_size(belief.mean[0]), system.dtype)
-        repeated = jax.tree.map(
+        rows, states, noises = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (self.lag + 1, *jnp.shape(x))),
             (blank, belief.mean, noise),
         )
-        return Window(belief, *repeated, belief)
+        return Window(belief, rows, states, noises, belief)
 
     def _step(self, system: System, carry: Window, row: Row) -> tuple[Window, FilterResult]:
         return self._slide(system, carry, row)[:2]
@@ -108,7 +108,10 @@ class FixedLag(Filter):
         penalty = Penalty(posterior.penalty.scale, oldest[-1])
         newest = take(at.after, -1)
         arrival, factor = loops.call(
-            lambda: (_marginalise(system, window.arrival, *oldest[:-1], penalty), factorise(cov[-1]))
+            lambda: (
+                _marginalise(system, window.arrival, *oldest[:-1], penalty),
+                factorise(cov[-1]),
+            )
         )
         (mean, state_cov), (params, params_cov) = split_joint(newest, cov[-1])
         result = dataclasses.replace(

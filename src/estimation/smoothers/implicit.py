@@ -48,7 +48,7 @@ def _conjugate_gradients(multiply: Callable[[Vector], Vector], right: Vector) ->
         direction, solution = residual + new_norm / norm * direction, solution + length * direction
         return solution, residual, direction, new_norm, count + 1
 
-    first = (jnp.zeros_like(right), right, right, right @ right, 0)
+    first: tuple = (jnp.zeros_like(right), right, right, right @ right, 0)
     last = lax.while_loop(lambda s: (s[3] > target) & (s[4] < _MAX_ITERATIONS), iterate, first)
     return jnp.where(last[3] <= target, last[0] * size, jnp.nan)
 
