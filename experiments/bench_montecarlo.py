@@ -56,9 +56,7 @@ def main():
     for trials in (16,) if small else (100_000, 1_000_000):
         (took, rmse), peak = in_own_process(ours, trials, really=not small)
         peaks.append(peak)
-        print(
-            f"ours, {trials:,} trials of {STEPS} steps: {took:.1f} s, peak {peak:.0f} MB, RMSE {rmse}"
-        )
+        print(f"ours, {trials:,} trials: {took:.1f} s, peak {peak:.0f} MB, RMSE {rmse}")
     batch, rates = jax.jit(jax.vmap(dynamax_trial)), []
     for size in (8,) if small else (256, 2048):
         _, warm, scores = first_and_warm(
@@ -66,7 +64,8 @@ def main():
         )
         rates.append(size / warm)
         print(
-            f"dynamax, chunks of {size}: {rates[-1]:,.0f} trials/s warm, RMSE {scores[0].mean() ** 0.5:.4g}"
+            f"dynamax, chunks of {size}: {rates[-1]:,.0f} trials/s warm, "
+            f"RMSE {scores[0].mean() ** 0.5:.4g}"
         )
     print(
         f"Simulated. Ours, with its compile: {trials / took:,.0f} trials/s, "

@@ -2,6 +2,9 @@ import gc
 import os
 from pathlib import Path
 
+# Before NumPy loads: OpenBLAS's idle threads spin, and starve the other test process.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 

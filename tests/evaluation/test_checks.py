@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jaxlie import SO2, SO3
-from reference import Attitude
 
 import estimation as est
+from reference import Attitude
 
 UNIT = est.Gaussian(1.0)
 
@@ -112,5 +112,5 @@ def test_an_input_may_be_nan_where_its_sensor_is_and_a_zero_input_is_tried():
     ranging = model(sense=lambda x, u: jnp.linalg.norm(x - u))
     assert est.check_model(ranging, est.Data(np.arange(100), {"s": y}, u)).ok
     u[57] = 0
-    with pytest.raises(ValueError, match="NaN derivative .* on row 57"):
+    with pytest.raises(ValueError, match=r"NaN derivative .* on row 57"):
         est.check_model(ranging, est.Data(np.arange(100), {"s": y}, u))

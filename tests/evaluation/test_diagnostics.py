@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pytest
 from jaxlie import SO3
-from reference import Cart
 from scipy import signal, stats
 from scipy.spatial.transform import Rotation
 
 import estimation as est
 from estimation import evaluation
+from reference import Cart
 
 
 def cart(drive=0.5, scale=2.0, dof=1e6):

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pyarrow.parquet
 import pytest
-from reference import Cart
 from scipy import stats
 
 import estimation as est
 from estimation.evaluation import Trials, cramer_rao_bound, store
+from reference import Cart
 
 T = np.arange(30) / 2
 

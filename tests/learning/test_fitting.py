@@ -7,10 +7,10 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer.autoguide import AutoMultivariateNormal
-from reference import Cart
 from scipy import optimize, stats
 
 import estimation as est
+from reference import Cart
 
 
 class Walk(est.Model):
@@ -82,7 +82,7 @@ def test_fit_finds_the_dense_maximum_of_unequal_recordings():
 def test_fit_reports_the_filters_own_failure():
     data = RECORDINGS[2]
     broken = est.Data(data.t, {"level": np.where(data.t == 7, np.inf, data.y["level"])})
-    with pytest.raises(est.EstimationError, match="for recording 2: .* not finite at row 7"):
+    with pytest.raises(est.EstimationError, match=r"for recording 2: .* not finite at row 7"):
         est.fit(Walk(5.0, est.Gaussian(0.1), push=0.3), [*RECORDINGS[:2], broken])
 
 

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 from jaxlie import SO3
-from reference import Cart
 
 import estimation as est
+from reference import Cart
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "parameters-v1.toml"
 CART = Cart(np.ones(2), est.StudentT(1.0))

@@ -112,7 +112,7 @@ def test_booleans_are_padded_with_false():
 
 def test_a_start_that_is_not_finite_names_the_recording_or_the_field():
     broken = [*EXAMPLES[:2], (EXAMPLES[2][0], np.full(12, np.nan))]
-    with pytest.raises(est.EstimationError, match="not finite .* for recording 2:"):
+    with pytest.raises(est.EstimationError, match=r"not finite .* for recording 2:"):
         est.tune(START, line, broken)
     with pytest.raises(est.EstimationError, match="for validation recording 0:"):
         est.tune(START, line, EXAMPLES, validation=broken[2:])

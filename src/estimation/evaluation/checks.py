@@ -268,7 +268,7 @@ def _data_problems(data: Data) -> Iterator[str]:
             yield f"y[{name!r}] holds {wrong}"
         for leaf in jax.tree.leaves(values):
             if (infinite := np.argwhere(np.isinf(leaf))).size:
-                yield f"y[{name!r}] is infinite at row {infinite[0, 0]}; use NaN for what is missing"
+                yield f"y[{name!r}] is infinite at row {infinite[0, 0]}; a missing value is NaN"
 
 
 def _telling_rows(data: Data) -> np.ndarray:

@@ -56,7 +56,8 @@ def _bound(trials: "Trials", condition: dict[str, Any]) -> list[str]:
 
 def _opening(trials: "Trials") -> str:
     count, seed = trials.description["trials"], trials.description["seed"]
-    return f"{count:,} simulated trials from seed {seed}; means with 95 % intervals, failures left out."
+    shown = "means with 95 % intervals, failures left out"
+    return f"{count:,} simulated trials from seed {seed}; {shown}."
 
 
 def trials_text(trials: "Trials") -> str:
