@@ -14,7 +14,7 @@ GRAVITY = np.array([0.0, 0.0, 9.81])
 
 
 class State(NamedTuple):
-    """The sensor in the marker's frame."""
+    """The sensor's orientation and velocity, and the marker's position, in the marker's frame."""
 
     orientation: SO3
     velocity: Float[Any, "3"]
@@ -28,18 +28,20 @@ class Inputs(NamedTuple):
 
     Attributes:
         gyr, acc: the mean readings over the step that ends at this row.
-        unseen: the length in seconds of the stretch without readings that the step lies in.
+        doubt: from 0, where the readings hold, to 1, where the hand may have done anything.
         rest: whether the sensor is at rest.
+        speed: the standard deviation of the velocity about zero, or 0 to assume nothing.
         lag: the stamp of the marker's fix minus the row's.
-        mag: the field over its usual horizontal strength, or zero where it is not to be used.
+        mag: the field's direction, or zero where it is not to be used.
     """
 
     gyr: Any
     acc: Any
-    unseen: Any = 0.0
-    rest: Any = False
-    lag: Any = 0.0
-    mag: Any = None
+    doubt: Any
+    rest: Any
+    speed: Any
+    lag: Any
+    mag: Any
 
 
 class MarkerModel(est.Model):
@@ -49,9 +51,11 @@ class MarkerModel(est.Model):
         marker: the cost of a fix, in metres.
         lever_arm: from the sensor to the marker, in the sensor's frame.
         latency: how much later the marker stamps an instant than the sensor does, in seconds.
-        north: the angle about z from the marker frame's y to magnetic north.
+        heading_offset: the turn about z from magnetic east-north-up to the marker's frame.
+        lever_arm_std, latency_std: how well those are known beforehand.
         gyr_noise, acc_noise: densities, per √Hz. They also cover the skin's motion.
         gyr_scale_noise: the density added per rad/s, for errors of scale and alignment.
+        slip: the marker's motion against the sensor, in m/√s.
         gyr_bias_walk, acc_bias_walk: per √s.
         compass: the cost of the field's heading, in radians.
         start: the state that the prior is centred on.
@@ -60,50 +64,58 @@ class MarkerModel(est.Model):
     marker: est.Cost = eqx.field(default_factory=lambda: est.StudentT(0.001))
     lever_arm: Any = eqx.field(default_factory=lambda: np.zeros(3))
     latency: Any = 0.0
-    north: Any = 0.0
+    heading_offset: Any = 0.0
+    lever_arm_std: Any = 0.1
+    latency_std: Any = 0.02
     gyr_noise: Any = 5e-4
     gyr_scale_noise: Any = 2e-3
     acc_noise: Any = 0.02
+    slip: Any = 1e-3
     gyr_bias_walk: Any = 1e-4
     acc_bias_walk: Any = 2e-3
     compass: est.Cost = eqx.field(default_factory=lambda: est.StudentT(0.15))
     start: State = eqx.field(
-        default_factory=lambda: State(SO3(np.array([1.0, 0, 0, 0])), *np.zeros((4, 3)))
+        default_factory=lambda: State(SO3(np.array([1.0, 0, 0, 0])), *np.zeros((4, 3)))  # type: ignore[arg-type]
     )
 
     def initial(self) -> tuple[State, est.Cost]:
-        return self.start, est.Gaussian(np.repeat([1.0, 1.0, 1.0, 0.05, 0.2], 3))
+        return self.start, est.Gaussian(np.repeat([0.6, 1.0, 1.0, 0.05, 0.2], 3))
 
     def transition(self, x: State, u: Inputs, dt: Array) -> tuple[State, est.Cost]:
         turn, force = (u.gyr - x.gyr_bias) * dt, u.acc - x.acc_bias
         # The force acts in the orientation of the step's middle.
         change = (x.orientation @ (force + jnp.cross(turn, force) / 2) - GRAVITY) * dt
+        swing = jnp.cross(turn, self.lever_arm)
+        swing = x.orientation @ (swing + jnp.cross(turn, swing) / 2)
         moved = x._replace(
             orientation=est.plus(x.orientation, turn),
             velocity=x.velocity + change,
-            position=x.position + (x.velocity + change / 2) * dt,
+            position=x.position + (x.velocity + change / 2) * dt + swing,
         )
-        # Without readings, the hand may do whatever a hand does.
-        blind = jnp.minimum(u.unseen, 0.3)
-        gyr = jnp.sqrt(self.gyr_noise**2 + self.gyr_scale_noise**2 * (u.gyr @ u.gyr)) + 2 * blind
-        acc = self.acc_noise + 8 * blind
-        densities = [gyr, acc, acc * dt / 3**0.5, self.gyr_bias_walk, self.acc_bias_walk]
+        gyr = jnp.sqrt(self.gyr_noise**2 + self.gyr_scale_noise**2 * (u.gyr @ u.gyr))
+        densities = [
+            gyr + 0.6 * u.doubt,
+            self.acc_noise + 3 * u.doubt,
+            self.slip + 0.5 * u.doubt**2,
+            self.gyr_bias_walk,
+            self.acc_bias_walk,
+        ]
         return moved, est.Gaussian(jnp.repeat(jnp.array(densities), 3) * jnp.sqrt(dt))
 
     def marker_position(self, x: State, u: Inputs) -> Float[Array, "3"]:
         """Where the marker is seen `u.lag` after the row."""
         ahead = u.lag - self.latency
-        arm = self.lever_arm + ahead * jnp.cross(u.gyr, self.lever_arm)
-        carried = x.orientation @ (arm + ahead**2 / 2 * u.acc) - ahead**2 / 2 * GRAVITY
-        return x.position + ahead * x.velocity + carried
+        carried = x.orientation @ (jnp.cross(u.gyr, self.lever_arm) + ahead / 2 * u.acc)
+        return x.position + ahead * (x.velocity + carried - ahead / 2 * GRAVITY)
 
     def observe(self, x: State, u: Inputs) -> dict[str, Any]:
-        sensors: dict[str, Any] = {
+        has_field = (u.mag != 0).any()
+        east, north, _ = SO3.from_z_radians(-self.heading_offset) @ (x.orientation @ u.mag)
+        bearing = jnp.arctan2(east, jnp.where(has_field, north, 1))
+        slowness = est.Gaussian(jnp.where(u.speed > 0, u.speed, 1))
+        return {
             "marker": (self.marker_position(x, u), self.marker),
             "rest": est.Constraint(u.gyr - x.gyr_bias, est.Gaussian(0.02), when=u.rest),
+            "speed": est.Constraint(x.velocity, slowness, when=u.speed > 0),
+            "compass": est.Constraint(bearing, self.compass, when=has_field),
         }
-        if u.mag is not None:
-            field = x.orientation @ u.mag
-            eastward = field[0] * jnp.cos(self.north) + field[1] * jnp.sin(self.north)
-            sensors["compass"] = est.Constraint(eastward, self.compass, when=(u.mag != 0).any())
-        return sensors

@@ -1,0 +1,82 @@
+"""The marker's fixes: cleaned, put on the inertial sensor's rows, and their noise measured."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from .readings import Readings, Vectors, as_rows, as_seconds, latest
+
+_LEAST_NOISE = 3e-4
+_FASTEST_HAND = 15.0
+
+
+class Fixes(NamedTuple):
+    """The fix of each row, or NaN, and its stamp minus the row's."""
+
+    position: Vectors
+    lag: Float[np.ndarray, " n"]
+
+    @property
+    def seen(self) -> np.ndarray:
+        return np.isfinite(self.position[:, 0])
+
+
+def placed(readings: Readings, position: ArrayLike, position_t: ArrayLike | None) -> Fixes:
+    """Each row takes the newest fix since the row before it."""
+    t = readings.t
+    stamps = t if position_t is None else as_seconds(position_t, "position_t")
+    points = as_rows(position, "position", (len(stamps), 3))
+    # Many trackers write zeros for a lost marker; a path through the origin also comes near it.
+    reach = np.linalg.norm(points, axis=1)
+    if (reach > 0).any() and reach[reach > 0].min() > 0.01:
+        points[reach == 0] = np.nan
+    if np.isnan(points).all():
+        raise ValueError("the marker is never seen: every position is NaN")
+
+    rows = np.searchsorted(t, stamps - 0.01 * readings.step).clip(max=len(t) - 1)
+    usable = np.isfinite(points[:, 0]) & (np.abs(stamps - t[rows]) < 2 * readings.step)
+    if position_t is None:
+        rows = np.arange(len(t))
+    if not usable.any():
+        raise ValueError(
+            f"the marker's stamps run from {stamps[0]:g} to {stamps[-1]:g} s and the sensor's from "
+            f"{t[0]:g} to {t[-1]:g} s, with no fix in common; put them on one clock"
+        )
+    fixes = Fixes(np.full((len(t), 3), np.nan), np.zeros(len(t)))
+    fixes.position[rows[usable]] = points[usable]
+    fixes.lag[rows[usable]] = (stamps - t[rows])[usable]
+
+    seen = np.flatnonzero(fixes.seen)
+    moves = np.linalg.norm(np.diff(fixes.position[seen], axis=0), axis=1)
+    # A moving marker never stops dead: such repeats are an old fix, held.
+    stale = (moves == 0) & (moves[latest(moves > 0)] > 1e-4) & ~readings.rest[seen[1:]]
+    fixes.position[seen[1:][stale]] = np.nan
+    return fixes
+
+
+def check_metres(t: np.ndarray, fixes: Fixes) -> None:
+    stamps, points = t[fixes.seen], fixes.position[fixes.seen]
+    later = np.searchsorted(stamps, stamps + 0.25)
+    pairs = np.flatnonzero(later < len(stamps))
+    moves = np.linalg.norm(points[later[pairs]] - points[pairs], axis=1)
+    if len(pairs) and (speed := np.percentile(moves / 0.25, 75)) > _FASTEST_HAND:
+        raise ValueError(
+            f"the marker often moves at {speed:.0f} m/s, so its positions are probably in mm or "
+            "cm; they must be in metres"
+        )
+
+
+def noise(t: np.ndarray, fixes: Fixes) -> Float[np.ndarray, " 3"]:
+    """Each axis's standard deviation, from how far a fix lies off the cubic through four others."""
+    stamps, first = np.unique((t + fixes.lag)[fixes.seen], return_index=True)
+    if len(stamps) < 20:
+        return np.full(3, 0.001)
+    windows = np.arange(len(stamps) - 4)[:, None] + np.arange(5)
+    gaps = stamps[windows][:, :, None] - stamps[windows][:, None] + np.eye(5)
+    weights = 1 / gaps.prod(axis=2)
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    misfits = np.einsum("nk,nkd->nd", weights, fixes.position[fixes.seen][first][windows])
+    # A low quantile, since one false fix spoils five windows; 0.385 is a normal's.
+    return np.maximum(np.percentile(np.abs(misfits), 30, axis=0) / 0.385, _LEAST_NOISE)
