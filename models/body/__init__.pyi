@@ -9,6 +9,7 @@ from .axes import functional_axis as functional_axis
 from .calibrating import calibrate as calibrate
 from .exports import write_bvh as write_bvh
 from .exports import write_csv as write_csv
+from .exports import write_replay as write_replay
 from .exports import write_sto as write_sto
 from .linking import Link as Link
 from .linking import link as link
@@ -18,6 +19,7 @@ from .protocol import Protocol as Protocol
 from .robust import fit_mounting as fit_mounting
 from .simulator import simulate as simulate
 from .skeleton import Joint as Joint
+from .skeleton import Segment as Segment
 from .skeleton import Skeleton as Skeleton
 from .stored import BodyCalibration as BodyCalibration
 from .tracking import Motion as Motion

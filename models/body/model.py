@@ -1,0 +1,109 @@
+"""Two segments that share a joint: what turns the child's earth frame into the parent's."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+import estimation as est
+
+
+class Correction(NamedTuple):
+    """A small `tilt` about east and north, after a turn by `heading`, which grows by `drift`."""
+
+    heading: Float[Any, "..."]
+    drift: Float[Any, "..."]
+    tilt: Float[Any, "... 2"]
+
+
+class Hint(NamedTuple):
+    """Evidence that cos(heading − `angle`) is `level`, or that the heading is `angle` itself.
+
+    `weight` is an inverse standard deviation for one second's worth, and zero without evidence.
+    """
+
+    angle: Float[Any, "..."]
+    weight: Float[Any, "..."]
+    level: Float[Any, "..."] | None = None
+
+
+class JointRow(NamedTuple):
+    """One step's inputs. Vectors are low-passed in each sensor's own earth frame, parent first.
+
+    A point at r from a sensor feels the specific force `force` + `swing` · r. `lost` marks a step
+    across which the gyroscopes lost track.
+    """
+
+    force: Float[Any, "... 2 3"]
+    swing: Float[Any, "... 2 3 3"]
+    measured: Any
+    rate: Float[Any, "..."]
+    lost: Any
+    direction: Hint
+    hinge: Hint
+
+
+STEP = 0.1  # s
+
+
+class JointModel(est.Model):
+    """Both sensors must see the same acceleration at the centre of their joint.
+
+    Attributes:
+        lever_arms: from the parent's and the child's sensor to the centre, in their frames, in m.
+        heading: the mean of the broad prior on the first heading.
+        mismatch: the cost of the difference in acceleration, in m/s², during slow motion.
+        slack: how far the centre wanders, in m. It widens `mismatch` during fast motion.
+        heading_walk: in rad/√s.
+        turn_walk: more of it for each rad/s, from errors of scale.
+        drift: the standard deviation of the heading's drift, in rad/s.
+        drift_time: how long a drift lasts, in s.
+        tilt: the standard deviation of the error between the two inclinations, in rad.
+        tilt_time: how long such an error lasts, in s.
+    """
+
+    lever_arms: Any = dataclasses.field(default_factory=lambda: np.zeros((2, 3)))
+    heading: Any = 0.0
+    mismatch: est.Cost = est.StudentT(0.1)
+    slack: Any = 0.01
+    heading_walk: Any = 0.002
+    turn_walk: Any = 0.003
+    drift: Any = 0.01
+    drift_time: Any = 100.0
+    tilt: Any = 0.01
+    tilt_time: Any = 3.0
+
+    def _spread(self, heading: Any, drift: Any, tilt: Any) -> est.Cost:
+        return est.Gaussian(jnp.stack([heading, self.drift * drift, *[self.tilt * tilt] * 2]))
+
+    def initial(self) -> tuple[Correction, est.Cost]:
+        start = Correction(jnp.asarray(self.heading), jnp.zeros(()), jnp.zeros(2))
+        return start, self._spread(np.pi, 1.0, 1.0)
+
+    def transition(self, x: Correction, u: JointRow, dt: Array) -> tuple[Correction, est.Cost]:
+        walk2 = self.heading_walk**2 + (self.turn_walk * u.rate) ** 2 + u.lost * (0.1 + u.rate**2)
+        drift, tilt = dt / self.drift_time, dt / self.tilt_time
+        moved = Correction(
+            x.heading + dt * x.drift, x.drift * jnp.exp(-drift), x.tilt * jnp.exp(-tilt)
+        )
+        fresh = (jnp.sqrt(-jnp.expm1(-2 * share)) for share in (drift, tilt))
+        return moved, self._spread(jnp.sqrt(walk2 * dt), *fresh)
+
+    def observe(self, x: Correction, u: JointRow) -> dict[str, est.Constraint]:
+        parent, child = u.force + (u.swing * jnp.asarray(self.lever_arms)[:, None]).sum(axis=-1)
+        cos, sin = jnp.cos(x.heading), jnp.sin(x.heading)
+        east, north = cos * child[0] - sin * child[1], sin * child[0] + cos * child[1]
+        turned = jnp.stack([east, north, child[2]])
+        turned += jnp.cross(jnp.append(x.tilt, 0.0), turned)
+        widening = jnp.sqrt(1 + (self.slack / self.mismatch.scale) ** 2 * (u.swing**2).sum())
+        # The chord between two headings, unlike their difference, has no jump at a half turn.
+        chord = jnp.stack([cos - jnp.cos(u.direction.angle), sin - jnp.sin(u.direction.angle)])
+        bend = jnp.cos(x.heading - u.hinge.angle) - u.hinge.level
+        one_step = est.Gaussian(STEP**-0.5)
+        return {
+            "centre": est.Constraint((parent - turned) / widening, self.mismatch, u.measured),
+            "direction": est.Constraint(u.direction.weight * chord, one_step),
+            "hinge": est.Constraint(u.hinge.weight * bend, one_step),
+        }
