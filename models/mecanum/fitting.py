@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from . import excitation
 from .noise import GAUSSIAN_DOF
@@ -68,16 +68,17 @@ def fit_segments(segments: Segments, robot: Robot, mount: Mount, *, wheels: bool
         equations = Equations(design[kept], (errors / std + design @ matrix.ravel())[kept])
         unknowns, cov = parameters.solve(equations, dof)
 
-    sizes = np.linalg.norm(errors[:, :3] * lengths, axis=1) / np.median(
-        np.linalg.norm(motion, axis=1)
-    )
+    shares = errors[:, :3] * lengths / np.median(np.linalg.norm(motion, axis=1))
+    sizes = np.linalg.norm(shares, axis=1)
     if (unexplained := np.percentile(sizes, 70)) > _MOST_UNEXPLAINED:
         raise ValueError(
             f"no kinematics fit this drive: {unexplained:.0%} of the motion stays unexplained; "
             "check the wheels' order and signs, and that the streams share a clock"
         )
+    # The next segments undo the error that a lag between the clocks causes, but not that of a slip.
+    lasting = np.linalg.norm(ndimage.convolve1d(shares, np.ones(5), 0, mode="constant"), axis=1)
     slipped = np.zeros(len(moving), bool)
-    slipped[moving] = ~kept & (sizes > _LEAST_SLIP)
+    slipped[moving] = ~kept & (np.minimum(sizes, lasting) > _LEAST_SLIP)
     return Fit(parameters, unknowns, cov, equations, driven, excitation.named(idle), slipped)
 
 

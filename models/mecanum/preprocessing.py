@@ -132,7 +132,7 @@ def angle_noise(run: Run, robot: Robot) -> float:
     """The standard deviation of one wheel reading: from the tick, or else from its roughness."""
     if robot.tick is not None:
         return robot.tick / np.sqrt(12)
-    roughness = np.abs(np.diff(run.wheel_angle, 3, axis=0))
-    roughness = roughness[roughness > 1e-9]
-    # The median of |N(0, 20 σ²)| is 3 σ.
-    return float(np.median(roughness) / 3) if len(roughness) else 0.0
+    angles = run.wheel_angle
+    roughness = np.abs(np.diff(angles, 3, axis=0))[angles[3:] != angles[:-3]]
+    # Three quarters of |N(0, 20 σ²)| lie below 5.1 σ. The median of whole ticks can be zero.
+    return float(np.percentile(roughness, 75) / 5.1) if len(roughness) else 0.0

@@ -24,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Run the command line `argv`, by default the process's own. Always raises `SystemExit`."""
     arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     os.environ.setdefault("ESTIMATION_CACHE", platformdirs.user_cache_dir("estimation"))
+    # The matrices are small, and idle BLAS threads spin: on a busy machine, 20 times the work.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app = build_app(arguments[0])
         from ..io.output import guarding_inputs
