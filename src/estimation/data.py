@@ -1,5 +1,6 @@
 """Measurements and inputs on one time axis."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -38,11 +39,13 @@ def as_arrays(tree: PyTree, floating: bool = False) -> PyTree:
 
 def _stamps(t: Any, label: str = "t") -> Any:
     """Checked time stamps, on the host unless they are traced."""
-    t = t if is_traced(t) else np.asarray(t)
+    given, t = t, t if is_traced(t) else np.asarray(t)
     if t.ndim != 1 or not len(t):
         raise ValueError(f"{label} must be a vector of at least one stamp, but has shape {t.shape}")
     if is_traced(t):
         return t
+    if isinstance(t[0], datetime.datetime):
+        t = np.asarray(given, "datetime64[ns]")
     if t.dtype.kind not in "iufmM":
         raise ValueError(f"{label} must hold numbers or datetime64 values, not {t.dtype}")
     if not np.isfinite(t).all():
@@ -50,6 +53,13 @@ def _stamps(t: Any, label: str = "t") -> Any:
     if (backward := t[1:] < t[:-1]).any():
         row = int(np.argmax(backward)) + 1
         raise ValueError(f"time runs backward in {label} at row {row}: {t[row - 1]} to {t[row]}")
+    if t.dtype == np.float32 and len(t) > 1:
+        resolution = np.spacing(np.abs(t).max())
+        if resolution > max((t[-1] - t[0]) / (len(t) - 1) / 2, 1e-4):
+            raise ValueError(
+                f"{label} is float32, which rounds these stamps to steps of {resolution:.3g}; "
+                "keep stamps in NumPy as float64 or integers"
+            )
     return t
 
 

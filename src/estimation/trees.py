@@ -60,7 +60,10 @@ def compiled(function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return jitted(*jax.tree.map(lambda x: np.asarray(x) if type(x) is float else x, args))
+        args = jax.tree.map(lambda x: np.asarray(x) if type(x) is float else x, args)
+        # The estimators mask by multiplying and broadcast freely, whatever the caller forbids.
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return jitted(*args)
 
     return call  # type: ignore[return-value]
 

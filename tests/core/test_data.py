@@ -1,4 +1,5 @@
 import numpy as np
+import pandas
 import pytest
 
 import estimation as est
@@ -11,6 +12,17 @@ def test_stamps_keep_their_digits():
     np.testing.assert_allclose(
         est.Data(nanoseconds.astype("datetime64[ns]"), {}).dt, steps, rtol=1e-12
     )
+
+
+def test_dates_with_a_time_zone_count_real_seconds():
+    across_the_change = pandas.date_range("2024-03-31 01:00", periods=3, freq="h", tz="Europe/Rome")
+    np.testing.assert_array_equal(est.Data(across_the_change, {}).dt, [0, 3600, 3600])
+
+
+def test_stamps_that_float32_has_merged_are_refused():
+    with pytest.raises(ValueError, match="float32, which rounds these stamps to steps of 128"):
+        est.Data((1.7e9 + np.arange(100) / 10).astype(np.float32), {})
+    assert est.Data(np.arange(100_000, dtype=np.float32) / 100, {}).dt[1:].min() > 0.009
 
 
 def test_fixes_on_another_clock_join_fast_inputs_in_one_call():

@@ -55,3 +55,11 @@ def test_variances_sixteen_decades_apart_give_the_rescaled_answer(estimator):
     np.testing.assert_allclose(
         np.asarray(scaled.cov) / np.outer(units, units), plain.cov, atol=1e-8
     )
+
+
+def test_strict_promotion_changes_nothing():
+    model = Cart(np.array([0.1, 0.2]), est.Gaussian(1.0))
+    data = est.Data(np.arange(5.0), {"gps": np.arange(5.0)})
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        strict = est.filter(model, data)
+    np.testing.assert_array_equal(strict.mean, est.filter(model, data).mean)
