@@ -5,7 +5,6 @@ a member that trails the most likely one by more than a penalty takes over that 
 Viterbi search over sequences of priors. The last members are scouts, which start afresh in turn.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,85 +18,48 @@ from jaxtyping import Array, Bool, Float, Int
 import estimation as est
 from estimation import native
 
+from . import history
+from .member import (
+    Belief,
+    Channels,
+    Guess,
+    Priors,
+    Rows,
+    advance,
+    fresh_member,
+    start_fields,
+    take,
+    wrap,
+)
 from .model import Link
 from .motion import Motion
 
 BLOCK = 16
-_SCOUTS = 2
+# These constants come from a search over simulated sines and spins (see docs/pendulum.md).
+# The members' priors, from rest to a jolt, and then the scouts'. Eight fill whole SIMD vectors.
+_BANDWIDTHS = np.array([1.2, 2.7, 3.6, 4.2, 10, 12, 3.3, 10])
+_SPEEDS = np.array([0.06, 0.22, 0.55, 1.2, 3.5, 9, 0.45, 1.7])
+_IS_SCOUT = np.arange(8) >= 6
+# In nats.
+_PENALTY, _SCOUT_PENALTY, _TEMPERATURE = 16.0, 27.0, 5.0
+# In seconds. No member is replaced before the first; a scout is judged after its warm-up.
+_PATIENCE, _SCOUT_WARM_UP, _SCOUT_TRIAL, _SCOUT_LIFE = 0.6, 0.3, 0.45, 3.0
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
-Channels = dict[str, Any]
-Priors = dict[str, est.Cost]
-
-
-class _Guess(NamedTuple):
-    """How a member starts, and how far it distrusts its own linearisation.
-
-    Its first angle is `tilt` times the static tilt, plus `turn`, within `width`. `spin` is the sign
-    of a first rate that would explain the radial reading. Linearisation errors persist over rows,
-    so they count `caution` times their variance.
-    """
-
-    tilt: Any = 0.0
-    turn: Any = 0.0
-    spin: Any = 0.0
-    width: Any = 0.6
-    caution: Any = 9.0
-
 
 # Static tilt has the wrong sign on a hanging link that swings fast, so some start from zero. Small
 # swings are found by a bold filter, and large ones by a cautious one.
-_STATIC, _LEVEL, _BOLD = _Guess(tilt=1, caution=6), _Guess(caution=6), _Guess(width=0.2, caution=1.5)
+_STATIC, _LEVEL, _BOLD = Guess(tilt=1), Guess(), Guess(width=0.1, caution=1.0)
+_MIRROR = _BOLD._replace(mirror=1)
 _FIRST = [_STATIC, _LEVEL, _STATIC, _LEVEL, _STATIC, _LEVEL, _BOLD, _BOLD]
 _LATER = [
-    _Guess(tilt=1),
+    _STATIC._replace(width=_BOLD.width),
+    _MIRROR,
     _BOLD,
-    _Guess(turn=1, spin=1),
-    _Guess(),
-    _Guess(turn=1, spin=-1),
-    _Guess(tilt=1, turn=1),
-    _BOLD,
+    Guess(turn=1, spin=1),
+    _STATIC,
+    _MIRROR,
+    Guess(turn=1, spin=-1),
 ]
-
-
-class Settings(NamedTuple):
-    """Times are in seconds, penalties in nats, and noise in each sensor's unit."""
-
-    # From rest to a jolt, then the scouts. Eight members fill two SIMD vectors.
-    bandwidth: Any = np.r_[np.geomspace(1.3, 16, 6), 4, 12]
-    speed: Any = np.r_[np.geomspace(0.05, 7, 6), 1.5, 3]
-    penalty: Any = 8.0
-    scout_penalty: Any = 40.0
-    scout_warm_up: Any = 0.5
-    scout_trial: Any = 0.75
-    scout_life: Any = 3.0
-    hold: Any = 0.8
-    gap: Any = 0.25
-    first_noise: Any = 0.15
-    noise_floor: Any = 0.003
-    noise_memory: Any = 0.4
-    first_surprise: Any = 2.5
-    largest_surprise: Any = 16.0
-    dof: Any = 10.0
-    temperature: Any = 2.0
-
-
-class Rows(NamedTuple):
-    dt: Any
-    y: Channels
-    u: dict[str, Any]
-
-
-class Belief(NamedTuple):
-    """An estimate, the prior and the noise behind it, and its penalised log likelihood."""
-
-    motion: Motion
-    cov: Any
-    params: dict[str, Any]
-    params_var: Any
-    bandwidth: Any
-    speed: Any
-    variance: Channels
-    score: Any
 
 
 class Bank(NamedTuple):
@@ -106,120 +68,19 @@ class Bank(NamedTuple):
     members: Float[Array, "members packed"]
     scores: Float[Array, " members"]
     ages: Float[Array, " members"]
-    guesses: Float[Array, "members 5"]
+    guesses: Float[Array, "members 6"]
     restarts: Int[Array, ""]
+    latest: Float[Array, "4 ..."]
+    history: Float[Array, " readings"]
 
 
-class _Member(NamedTuple):
-    """`variance` is the learned noise, and `bend` what linearising adds to it."""
-
-    filter: est.FilterState
-    log_likelihood: Float[Array, ""]
-    variance: Channels
-    bend: Channels
-    rows: Float[Array, ""]
-    age: Float[Array, ""]
-
-
-class _Held(est.Model):
-    """A link that uses `nominal` in place of its estimated parameters while `held`.
-
-    Until a filter has found the motion, its linearisation errors would spoil them for good.
-    """
-
-    link: Link
-    nominal: dict[str, Array]
-    held: Any
-
-    def initial(self) -> tuple[Motion, est.Cost]:
-        return self.link.initial()
-
-    def transition(self, x: Motion, u: Any, dt: Array) -> tuple[Motion, est.Cost]:
-        return self.link.transition(x, u, dt)
-
-    def observe(self, x: Motion, u: Any) -> dict[str, Any]:
-        fields = {
-            name: jnp.where(self.held, value, getattr(self.link, name))
-            for name, value in self.nominal.items()
-        }
-        return est.set_fields(self.link, fields).observe(x, u)
-
-
-def wrap(angle: Any) -> Any:
-    """The same angle, within ±π."""
-    return angle - 2 * np.pi * (angle / (2 * np.pi)).round()
-
-
-def take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda x: x[index], tree)
-
-
-def _bend(model: Link, x: Motion, cov: Array, u: dict[str, Array]) -> Channels:
-    """The variance of each reading's second-order term in angle and rate."""
-    point = jnp.stack(x[:2])
-
-    def readings(flat: Array) -> Channels:
-        angle, rate = flat.reshape(point.shape)
-        return model.readings(x._replace(angle=angle, rate=rate), u)
-
-    def variance(hessian: Array) -> Array:
-        product = hessian @ cov[: point.size, : point.size]
-        return jnp.einsum("...ij,...ji->...", product, product) / 2
-
-    return jax.tree.map(variance, jax.jacfwd(jax.jacfwd(readings))(point.ravel()))
-
-
-def _step(
-    model: Link, settings: Settings, guess: _Guess, member: _Member, score: Array, row: Rows
-) -> tuple[_Member, Belief]:
-    lost = (member.rows == 0) | (row.dt > settings.gap)
-    start = {
-        "start": wrap(guess.tilt * model.tilt(row.y, row.u) + guess.turn),
-        "start_std": guess.width,
-        "start_rate": guess.spin * jnp.sqrt(jnp.abs(row.y["radial"] / model.radius)),
-    }
-    fields = {name: jnp.where(member.rows == 0, jnp.nan_to_num(x), 0) for name, x in start.items()}
-    for name, variance in member.variance.items():
-        bend = jnp.where(lost, 1, member.bend[name])
-        fields[f"{name}.scale"] = jnp.sqrt(variance + guess.caution * bend)
-    names = [path.removeprefix("link.") for path in member.filter.priors]
-    age = jnp.where(lost, 0, member.age + row.dt)
-    nominal = {name: getattr(model, name) for name in names}
-    held = _Held(est.set_fields(model, fields), nominal, age < settings.hold)
-    state, result = est.step_filter(held, member.filter, *row, throw=False)
-
-    # The noise moves until the whitened innovations have unit variance; quickly at first.
-    gain = jnp.clip(row.dt / settings.noise_memory, 3 / (member.rows + 12), 0.25)
-    largest = jnp.where(held.held, settings.first_surprise, settings.largest_surprise)
-    variances, squares = {}, []
-    for name, variance in member.variance.items():
-        surprise = result.whitened_innovations[name].reshape(variance.shape) ** 2
-        change = jnp.nan_to_num(gain * (jnp.minimum(surprise, largest) - 1))
-        variances[name] = jnp.maximum(variance * (1 + change), settings.noise_floor**2)
-        if isinstance(getattr(model, name), est.Gaussian):
-            squares.append(jnp.nansum(surprise))
-    bends = _bend(model, result.mean, result.cov, row.u)
-    bends = {name: bends[name] for name in variances}
-
-    # Scores have heavy tails, or a burst of vibration would hand the lead to a filter that is lost.
-    square = sum(squares)
-    score += square / 2 - (settings.dof + 2) / 2 * jnp.log1p(square / settings.dof)
-    score += result.log_likelihood - member.log_likelihood
-    score = jnp.where(result.status.ok & jnp.isfinite(score), score, -jnp.inf)
-    params = {name: result.params[f"link.{name}"] for name in names}, jnp.diag(result.params_cov)
-    return (
-        _Member(state, result.log_likelihood, variances, bends, member.rows + 1, age),
-        Belief(result.mean, result.cov, *params, model.bandwidth, model.speed, variances, score),
-    )
-
-
-def _merge(beliefs: Belief, temperature: Array) -> Belief:
+def _merge(beliefs: Belief) -> Belief:
     """One row's leader, moved to the mean of the mixture and widened by its spread."""
     leader = take(beliefs, 0)
     for index in range(1, len(beliefs.score)):
         other = take(beliefs, index)
         leader = jax.tree.map(partial(jnp.where, other.score > leader.score), other, leader)
-    weights = jnp.exp((beliefs.score - leader.score) / temperature)
+    weights = jnp.exp((beliefs.score - leader.score) / _TEMPERATURE)
     weights /= weights.sum()
     gaps = jax.tree.map(lambda x, lead: x - lead[None], beliefs.motion, leader.motion)
     gaps = jnp.stack(gaps._replace(angle=wrap(gaps.angle)), axis=1).reshape(len(weights), -1)
@@ -232,78 +93,91 @@ def _merge(beliefs: Belief, temperature: Array) -> Belief:
     )
 
 
-def _regroup(bank: Bank, fresh: Array, settings: Settings) -> Bank:
+def _regroup(bank: Bank, fresh: Array) -> Bank:
     """Replace the members that have fallen behind, and one scout that has had its time."""
-    members, scores, ages, guesses, restarts = bank
+    members, scores, ages, guesses, restarts = bank[:5]
     index, best = np.arange(len(scores)), jnp.argmax(scores)
-    scout = index >= len(index) - _SCOUTS
-    floor = scores.max() - jnp.where(scout, settings.scout_penalty, settings.penalty)
-    members = jnp.where((~scout & (scores < floor))[:, None], members[best], members)
-    # A scout's score counts only once it has had time to settle.
-    settling = scout & (ages < settings.scout_warm_up)
-    scores = jnp.where(settling, scores, jnp.maximum(scores, floor))
-    life = jnp.where(scores <= floor, settings.scout_trial, settings.scout_life)
-    spent = scout & (ages >= life) & (index != best)
+    floor = scores.max() - np.where(_IS_SCOUT, _SCOUT_PENALTY, _PENALTY)
+    settled = ages >= np.where(_IS_SCOUT, _SCOUT_WARM_UP, _PATIENCE)
+    members = jnp.where((settled & ~_IS_SCOUT & (scores < floor))[:, None], members[best], members)
+    scores = jnp.where(settled, jnp.maximum(scores, floor), scores)
+    life = jnp.where(scores <= floor, _SCOUT_TRIAL, _SCOUT_LIFE)
+    spent = _IS_SCOUT & (ages >= life) & (index != best)
     spent &= index == jnp.argmax(spent)
-    guess = jnp.array(_LATER, float)[restarts % len(_LATER)].at[1].multiply(_GOLDEN_ANGLE * restarts)
-    return Bank(
-        jnp.where(spent[:, None], fresh, members),
-        jnp.where(spent, -jnp.inf, scores),
-        ages,
-        jnp.where(spent[:, None], guess, guesses),
-        (restarts + spent.any()) % 1024,
+    guess = (
+        jnp.array(_LATER, float)[restarts % len(_LATER)].at[1].multiply(_GOLDEN_ANGLE * restarts)
+    )
+    return bank._replace(
+        members=jnp.where(spent[:, None], fresh, members),
+        scores=jnp.where(spent, -jnp.inf, scores),
+        guesses=jnp.where(spent[:, None], guess, guesses),
+        restarts=(restarts + spent.any()) % 1024,
     )
 
 
-def _fresh(
-    model: Link, priors: Priors, settings: Settings, y: Channels
-) -> tuple[Array, Callable[[Array], _Member]]:
-    """A packed member that has seen nothing, and the function that unpacks one."""
-    static = {f"link.{name}": prior for name, prior in priors.items()}
-    state, zero = est.init_filter(_Held(model, {}, False), static=static), jnp.zeros(())
-    variance = {name: jnp.full(value.shape, settings.first_noise**2) for name, value in y.items()}
-    return ravel_pytree(_Member(state, zero, variance, variance, zero, zero))
+def _blank_history(y: Channels) -> tuple[Array, Any]:
+    return ravel_pytree({name: history.blank(reading) for name, reading in y.items()})
+
+
+def _summarise(packed: Array, rows: Rows) -> tuple[Array, dict[str, history.Summary]]:
+    unpack = _blank_history(take(rows.y, 0))[1]
+
+    def step(packed: Array, row: Rows) -> tuple:
+        both = {n: history.remember(past, row.dt, row.y[n]) for n, past in unpack(packed).items()}
+        past, recent = ({name: pair[i] for name, pair in both.items()} for i in range(2))
+        return ravel_pytree(past)[0], recent
+
+    return native.scan(step, packed, rows)
 
 
 @est.cached_jit
-def begin(model: Link, priors: Priors, settings: Settings, y: Channels) -> Bank:
+def begin(model: Link, priors: Priors, y: Channels) -> Bank:
     """The bank before its first row. `y` is an example of one row's measurements."""
-    count = len(settings.speed)
-    members = jnp.tile(_fresh(model, priors, settings, y)[0], (count, 1))
-    return Bank(members, jnp.zeros(count), jnp.zeros(count), jnp.array(_FIRST, float), jnp.int32(0))
+    zeros, guesses = jnp.zeros(len(_FIRST)), jnp.array(_FIRST, float)
+    members = jnp.tile(fresh_member(model, priors, y)[0], (len(_FIRST), 1))
+    latest = jnp.zeros((4, *jnp.shape(model.start)))
+    return Bank(members, zeros, zeros, guesses, jnp.int32(0), latest, _blank_history(y)[0])
 
 
 @est.cached_jit
 def sweep(
-    model: Link, priors: Priors, settings: Settings, bank: Bank, rows: Rows, ends: Bool[Array, ""]
+    model: Link, priors: Priors, bank: Bank, rows: Rows, ends: Bool[Any, ""]
 ) -> tuple[Bank, Belief]:
     """Take in whole blocks of rows, or a part of one; `ends` says whether that completes it."""
-    fresh, unpack = _fresh(model, priors, settings, take(rows.y, 0))
+    fresh, unpack = fresh_member(model, priors, take(rows.y, 0))
     unpack_belief: Any = None
 
-    def run(bandwidth: Array, speed: Array, guess: Array, carry: tuple, rows: Rows) -> tuple:
-        own = est.set_fields(model, {"bandwidth": bandwidth, "speed": speed})
-
-        def step(carry: tuple[Array, Array, Array], row: Rows) -> tuple:
+    def run(
+        prior: dict[str, Array], guess: Guess, carry: tuple, latest: Array, rows: tuple
+    ) -> tuple:
+        def step(carry: tuple[Array, Array, Array], row: tuple) -> tuple:
             nonlocal unpack_belief
-            member, belief = _step(own, settings, _Guess(*guess), unpack(carry[0]), carry[1], row)
+            member, start = unpack(carry[0]), start_fields(model, guess, Motion(*latest), *row)
+            # The selection lets the compiled loop skip the guess on all but a member's first row.
+            start = {name: jnp.where(member.rows == 0, x, 0) for name, x in start.items()}
+            own = est.set_fields(model, prior | start)
+            member, belief = advance(own, guess.caution, member, carry[1], *row)
             packed, unpack_belief = ravel_pytree(belief)
             return (ravel_pytree(member)[0], belief.score, member.age), packed
 
         return native.scan(step, carry, rows)
 
-    def merge(_: None, packed: Array) -> tuple[None, Array]:
-        return None, ravel_pytree(_merge(jax.vmap(unpack_belief)(packed), settings.temperature))[0]
+    def merge(_: Array, packed: Array) -> tuple[Array, Array]:
+        belief = _merge(jax.vmap(unpack_belief)(packed))
+        return jnp.stack(belief.motion), ravel_pytree(belief)[0]
 
-    def block(bank: Bank, rows: Rows) -> tuple[Bank, Array]:
-        (members, scores, ages), beliefs = jax.vmap(run, (0, 0, 0, 0, None))(
-            settings.bandwidth, settings.speed, bank.guesses, bank[:3], rows
+    def block(bank: Bank, rows: tuple) -> tuple[Bank, Array]:
+        priors = {"bandwidth": _BANDWIDTHS, "speed": _SPEEDS}
+        (members, scores, ages), beliefs = jax.vmap(run, (0, 0, 0, None, None))(
+            priors, Guess(*bank.guesses.T), bank[:3], bank.latest, rows
         )
-        bank = bank._replace(members=members, scores=scores, ages=ages)
-        bank = jax.tree.map(partial(jnp.where, ends), _regroup(bank, fresh, settings), bank)
-        return bank, native.scan(merge, None, beliefs.swapaxes(0, 1))[1]
+        latest, merged = native.scan(merge, bank.latest, beliefs.swapaxes(0, 1))
+        bank = bank._replace(members=members, scores=scores, ages=ages, latest=latest)
+        return jax.tree.map(partial(jnp.where, ends), _regroup(bank, fresh), bank), merged
 
-    count = len(rows.dt)
-    blocks = jax.tree.map(lambda x: x.reshape(-1, min(BLOCK, count), *x.shape[1:]), rows)
-    bank, beliefs = lax.scan(block, bank, blocks)
-    return bank, jax.vmap(unpack_belief)(beliefs.reshape(count, -1))
+    count, (past, recent) = len(rows.dt), _summarise(bank.history, rows)
+    blocks = jax.tree.map(lambda x: x.reshape(-1, min(BLOCK, count), *x.shape[1:]), (rows, recent))
+    bank, packed = lax.scan(block, bank, blocks)
+    beliefs = jax.vmap(unpack_belief)(packed.reshape(count, -1))
+    shock = {name: summary.shock for name, summary in recent.items()}
+    return bank._replace(history=past), beliefs._replace(shock=shock)

@@ -1,4 +1,4 @@
-"""The default estimators for recordings: one link, nested links, and a link on a universal joint."""
+"""The default estimators for recordings: one link, nested links, and a universal joint."""
 
 import warnings
 from collections.abc import Sequence
@@ -10,9 +10,9 @@ from jaxtyping import ArrayLike, Float
 
 import estimation as est
 
-from .bank import Rows, take
 from .geometry import Geometry, describe, require_positive
 from .inputs import as_series, check_units, planar_rows
+from .member import Belief, Rows, take
 from .model import GRAVITY, Pendulum, SphericalPendulum
 from .result import Estimate, summarise, undetermined
 from .smoothing import smooth
@@ -31,7 +31,8 @@ def _run(geometry: Geometry, t: np.ndarray, rows: Rows, causal: bool) -> Estimat
         candidate, last = geometry.candidates[chosen[-1]], take(belief, -1)
         nominal, open_ = candidate.model, undetermined(geometry, last)
         if not causal:
-            found = {name: last.params[name] for name in geometry.unknown if name not in open_}
+            usable = [name for name in geometry.unknown if name == "radius" or name not in open_]
+            found = {name: last.params[name] for name in usable}
             candidate = candidate._replace(model=est.set_fields(nominal, found))
             if geometry.unknown:
                 belief = Tracker([candidate]).run(rows).belief
@@ -43,7 +44,42 @@ def _run(geometry: Geometry, t: np.ndarray, rows: Rows, causal: bool) -> Estimat
     for name in result.undetermined:
         message = f"this motion does not reveal the {name}: {_ADVICE[name]}. Give it if you can"
         warnings.warn(message, est.UndeterminedWarning, stacklevel=3)
+    if misfit := _misfit(rows, belief):
+        warnings.warn(misfit, RuntimeWarning, stacklevel=3)
     return result
+
+
+def _misfit(rows: Rows, belief: Belief) -> str | None:
+    """Why the result is not to be trusted, if the readings disagree with it."""
+    rate = belief.motion.rate
+    if "gyro" in rows.y and np.any(seen := ~np.isnan(rows.y["gyro"])):
+        read = rows.y["gyro"][seen]
+        if np.std(read - rate[seen]) > max(0.5 * np.std(read), 0.1):
+            return "gyr disagrees with acc: check its sign, its axis, and rad/s against deg/s"
+    for name in ("tangential", "radial"):
+        left, read = np.median(belief.variance[name]), np.nan_to_num(np.diff(rows.y[name], 2, 0))
+        # What is rough from one row to the next is noise; what is smooth is the model's error.
+        if read.size and left > max(0.5**2, np.mean(read**2)):
+            return (
+                f"the model misses the {name} readings by {left**0.5:.2g} m/s²: check the axes and "
+                "their signs, the radius, the time's unit, and whether the pivot moves"
+            )
+    return None
+
+
+def fits_better_inverted(
+    t: np.ndarray, acc: np.ndarray, radius: float | None, hanging: bool
+) -> bool:
+    """Whether the first minutes are clearly more likely with the link turned upside down."""
+    dt, geometry = est.Data(t[:16384], {}).dt, describe(Pendulum, radius, hanging, gravity=GRAVITY)
+    with jax.enable_x64(True):
+        given, inverted = (
+            Tracker(geometry.candidates)
+            .run(planar_rows(dt, sign * acc[: len(dt)], None, None, GRAVITY))
+            .belief.score[-1]
+            for sign in (1, -1)
+        )
+    return bool(inverted - given > 50 + 0.05 * len(dt))
 
 
 def estimate(
@@ -118,7 +154,9 @@ def estimate_chain(
         require_positive("each length", length, "metres")
     results = []
     for readings, radius, rate, length in zip(links, radii, gyros, [*lengths, 0.0], strict=True):
-        link = estimate(t, readings, radius, hanging, causal, gyr=rate, pivot_acc=pivot_acc, gravity=gravity)
+        link = estimate(
+            t, readings, radius, hanging, causal, gyr=rate, pivot_acc=pivot_acc, gravity=gravity
+        )
         results.append(link)
         # With the link as a complex number, up + i horizontal, this is its second derivative.
         tip = length * (1j * link.acceleration - link.rate**2) * np.exp(1j * link.angle)

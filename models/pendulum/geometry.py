@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 import estimation as est
 
-from .bank import Priors
+from .member import Priors
 from .model import Link, Pendulum
 
 # Each candidate's own filter covers the distance to its neighbours. Ties go to the first.
 _RADII = 0.3 * 1.5 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5.0])
 _MOUNTINGS = np.pi / 4 * np.array([0, 1, -1, 2, -2, 3, -3, 4])
 _RADIUS_SPREAD, _MOUNTING_STD, _BIAS_STD = 0.2, 0.3, 0.3
-# Local gravity and the sensor's scale are never exact, and the radial equation is sensitive to both.
+# Local gravity and the sensor's scale are never exact, and the radial equation feels both.
 _GRAVITY_STD, _GYRO_BIAS_STD = 0.03, 0.1
 # A hanging link that swings near sqrt(g / radius) turns 1 % of radius into 5 % or more of angle.
 _HANGING_TOLERANCE = 0.04
@@ -66,7 +66,7 @@ def describe(
         raise TypeError(f"cost must be a cost such as est.StudentT(1.0), not {cost!r}")
     axes, offsets = 2 if planar else 3, np.asarray(0.0 if bias is None else bias, float)
     if offsets.shape not in ((), (axes,)) or not np.isfinite(offsets).all():
-        raise ValueError(f"bias must be {axes} finite numbers in m/s², or None, not {bias}")
+        raise ValueError(f"bias must be {axes} finite numbers in m/s², or None, not {bias!r}")
 
     shared: dict[str, Any] = {"hanging": hanging, "gravity": gravity}
     shared |= {"bias": np.broadcast_to(offsets, axes)}
@@ -86,7 +86,7 @@ def describe(
             "bias": _BIAS_STD * (bias is None),
             "gyro_bias": _GYRO_BIAS_STD * gyro,
         }
-        model = kind(radius=length, **shared, **({"mounting": turn} if planar else {}))
+        model = kind(radius=length, **shared | ({"mounting": turn} if planar else {}))
         candidates.append(Candidate(model, {n: est.Gaussian(w) for n, w in widths.items() if w}))
     given = {"radius": radius, "mounting": mounting, "bias": bias}
     return Geometry(candidates, tuple(name for name, value in given.items() if value is None))

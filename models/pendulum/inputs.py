@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .bank import Rows
+from .member import Rows
 
 _LARGEST = 1e5
 
 
 def as_series(name: str, values: ArrayLike, shape: tuple[int, ...], meaning: str) -> np.ndarray:
-    array = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    array: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
     if array.shape != shape:
         raise ValueError(f"{name} needs shape {shape}, {meaning}, but has shape {array.shape}")
     if (wild := np.abs(array) > _LARGEST).any():
@@ -34,6 +34,15 @@ def check_units(acc: np.ndarray, gravity: float) -> None:
         raise ValueError(f"acc stays above {low * gravity:.0f}: it seems to be mg or raw, not m/s²")
 
 
+def _check_gyro(gyr: np.ndarray, acc: np.ndarray) -> None:
+    """No sensor is within 1 cm of the axle, so it must feel at least that centripetal force."""
+    peak = np.percentile(np.abs(np.nan_to_num(gyr)), 98)
+    if 0.01 * peak**2 > 2 * np.nanmax(np.abs(acc)):
+        raise ValueError(
+            f"gyr reaches {peak:.0f}, which acc does not show: it seems to be in deg/s"
+        )
+
+
 def planar_rows(
     dt: np.ndarray,
     acc: ArrayLike,
@@ -48,6 +57,8 @@ def planar_rows(
     rows = Rows(dt, {"tangential": acc[..., 0], "radial": acc[..., 1]}, {})
     if gyr is not None:
         rows.y["gyro"] = as_series("gyr", gyr, dt.shape, "the rate of the angle in rad/s")
+        if dt.ndim:
+            _check_gyro(rows.y["gyro"], acc)
     if pivot_acc is not None:
         pivot = as_series("pivot_acc", pivot_acc, acc.shape, "horizontal and up")
         if dt.ndim and not np.median(np.nan_to_num(pivot[:, 1], nan=gravity)) > 0.3 * gravity:

@@ -5,8 +5,8 @@ must be evenly spaced, and lengths count steps: the defaults are his, for 100 Hz
 
 The four windowed methods are one algorithm. Over the last window, the tangential equation is
 linearised about earlier estimates, which leaves two unknowns: the first angle and rate. These are
-chosen to fit the radial equation. Until one window is full, the result is `start`. With `search`, each
-window takes the lowest of all minima; without, it follows the last window's by Newton's method.
+chosen to fit the radial equation. Until one window is full, the result is `start`. With `search`,
+each window takes the lowest of all minima; without, it follows the last one by Newton's method.
 """
 
 import functools
@@ -133,7 +133,7 @@ def _by_sections(sections: int, past: Array, tangential: Array) -> _Linearised:
     taylor = [np.polynomial.polynomial.polyder(fits, n) / f for n, f in enumerate([1, 1, 2, 6])]
     local = np.stack([np.polynomial.polynomial.polyval(np.arange(steps), c).T for c in taylor], 1)
     radial_cos = jnp.tile(_fit(jnp.cos, past, 2), (steps, 1))
-    return _Linearised(sin, jnp.zeros_like(sin), radial_cos, local @ tangential)
+    return _Linearised(sin, jnp.zeros_like(sin), radial_cos, jnp.asarray(local) @ tangential)
 
 
 def _by_steps(width: int, past: Array, tangential: Array) -> _Linearised:
@@ -301,11 +301,12 @@ def extended(
     radius: ArrayLike = 0.3,
     steps: int = 45,
     fitted: int = 30,
+    search: bool = True,
     hanging: bool = False,
     start: ArrayLike = 0.0,
 ) -> Angles:
     """Section 6.2, for a moving pivot. Only the last `fitted` steps count in the radial fit."""
     return _windowed(
         t, acc, _pairs("pivot_acc", pivot_acc, np.size(t)), radius, hanging, start,
-        linearise=_by_steps, order=4, steps=steps, fitted=fitted, search=True,
+        linearise=_by_steps, order=4, steps=steps, fitted=fitted, search=search,
     )  # fmt: skip

@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 import estimation as est
 
+from ..calibration.sensor import namespace
 from .motion import Motion, noise_factor, stationary_std, transition_matrix
 
 GRAVITY = 9.81
@@ -22,11 +23,11 @@ def _floats(value: Any) -> Any:
     return value if isinstance(value, jax.Array) else np.asarray(value, float)
 
 
-def rotate(vector: Float[ArrayLike, "... 2"], angle: ArrayLike) -> Float[Array, "... 2"]:
+def rotate(vector: Float[Any, "... 2"], angle: Any) -> Float[Any, "... 2"]:
     """Sensor axes to link axes for a mounting `angle` (eq. 2.3-2.4); `-angle` goes back."""
-    x, y = jnp.moveaxis(jnp.asarray(vector), -1, 0)
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
-    return jnp.stack([x * cos - y * sin, x * sin + y * cos], axis=-1)
+    xp = namespace(vector, angle)
+    x, y, cos, sin = vector[..., 0], vector[..., 1], xp.cos(angle), xp.sin(angle)
+    return xp.stack([x * cos - y * sin, x * sin + y * cos], axis=-1)
 
 
 class Link(est.Model):
@@ -41,7 +42,7 @@ class Link(est.Model):
     tangential: est.Cost = eqx.field(default_factory=lambda: est.Gaussian(0.05))
     radial: est.Cost = eqx.field(default_factory=lambda: est.Gaussian(0.05))
     start_rate: Any = eqx.field(default=0.0, converter=_floats)
-    start: eqx.AbstractVar[Any]
+    start: Any = eqx.field(default=0.0, converter=_floats)
 
     @abc.abstractmethod
     def readings(self, x: Motion, u: Inputs) -> dict[str, Array]:
@@ -55,7 +56,9 @@ class Link(est.Model):
         angle = jnp.asarray(self.start)
         std = jnp.append(self.start_std, stationary_std(self.bandwidth, self.speed))
         zero = jnp.zeros_like(angle)
-        return Motion(angle, zero + self.start_rate, zero, zero), est.Gaussian(std.repeat(angle.size))
+        return Motion(angle, zero + self.start_rate, zero, zero), est.Gaussian(
+            std.repeat(angle.size)
+        )
 
     def transition(self, x: Motion, u: Inputs, dt: Array) -> tuple[Motion, est.Cost]:
         bandwidth = (u or {}).get("bandwidth", self.bandwidth)
@@ -101,7 +104,6 @@ class Pendulum(Link):
     bias: Any = eqx.field(default=(0.0, 0.0), converter=_floats)
     gyro_bias: Any = eqx.field(default=0.0, converter=_floats)
     gyro: est.Cost = eqx.field(default_factory=lambda: est.Gaussian(0.01))
-    start: Any = eqx.field(default=0.0, converter=_floats)
 
     def _force(self, x: Motion, u: Inputs) -> Float[Array, " 2"]:
         """Eq. 6.1-6.2 in m/s², along increasing angle and toward the pivot."""

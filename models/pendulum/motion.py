@@ -3,7 +3,7 @@
 The angle itself has no preferred value, so the prior holds through any number of turns.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,10 +20,10 @@ _MEMORY = 6.0
 class Motion(NamedTuple):
     """An angle and its first three derivatives."""
 
-    angle: Float[Array, "..."]
-    rate: Float[Array, "..."]
-    acceleration: Float[Array, "..."]
-    jerk: Float[Array, "..."]
+    angle: Float[Any, "..."]
+    rate: Float[Any, "..."]
+    acceleration: Float[Any, "..."]
+    jerk: Float[Any, "..."]
 
 
 def _response(z: Array) -> Float[Array, "4 ..."]:
@@ -67,4 +67,4 @@ def noise_factor(bandwidth: Scalar, speed: Scalar, dt: Scalar) -> Float[Array, "
 def stationary_std(bandwidth: Scalar, speed: Scalar) -> Float[Array, " 3"]:
     """The RMS rate, acceleration and jerk."""
     b = jnp.asarray(bandwidth)
-    return speed * jnp.stack([jnp.ones_like(b), b / np.sqrt(3).item(), b**2])
+    return jnp.stack([jnp.ones_like(b), b / 3**0.5, b**2]) * speed

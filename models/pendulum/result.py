@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 import estimation as est
 
-from .bank import Belief, wrap
 from .geometry import Geometry
+from .member import Belief, wrap
 from .model import Link
 from .motion import noise_factor, transition_matrix
 
@@ -28,7 +28,7 @@ class Prediction(NamedTuple):
 
 
 @est.cached_jit
-def _ahead(motion: Array, cov: Array, bandwidth: Array, speed: Array, seconds: Array) -> tuple:
+def _ahead(motion: Any, cov: Any, bandwidth: Any, speed: Any, seconds: Any) -> tuple:
     def one(motion: Array, cov: Array, bandwidth: Array, speed: Array) -> tuple[Array, Array]:
         weights = transition_matrix(bandwidth, seconds)[0]
         angles = len(cov) // 4
@@ -88,12 +88,12 @@ class Estimate:
             raise ValueError(f"the time ahead must be zero or more seconds, not {seconds}")
         belief = self._belief
         with jax.enable_x64(True):
-            prior = belief.bandwidth, belief.speed
-            ahead = _ahead(np.stack(belief.motion), belief.cov, *map(np.asarray, prior), np.array(seconds, float))
-            return Prediction(*map(np.array, ahead))
+            parts: list[Any] = [np.stack(belief.motion), belief.cov, belief.bandwidth, belief.speed]
+            ahead = _ahead(*(np.asarray(part, float) for part in [*parts, seconds]))
+            return Prediction(*(np.array(values)[()] for values in ahead))
 
 
-def standard_deviations(params: dict[str, Any], variances: np.ndarray) -> dict[str, np.ndarray]:
+def _standard_deviations(params: dict[str, Any], variances: np.ndarray) -> dict[str, np.ndarray]:
     """One row's variances of the parameters, by name."""
     names = sorted(params)
     parts = np.split(np.sqrt(variances), np.cumsum([np.size(params[name]) for name in names]))
@@ -102,7 +102,7 @@ def standard_deviations(params: dict[str, Any], variances: np.ndarray) -> dict[s
 
 def undetermined(geometry: Geometry, last: Belief) -> tuple[str, ...]:
     """The unknowns that one row's belief leaves open."""
-    std = standard_deviations(last.params, last.params_var)
+    std = _standard_deviations(last.params, last.params_var)
     limits = _USEFUL | {"radius": _USEFUL["radius"] * last.params.get("radius", 1.0)}
     return tuple(name for name in geometry.unknown if np.any(std[name] > limits[name]))
 
@@ -126,7 +126,7 @@ def summarise(geometry: Geometry, nominal: Link, belief: Belief, last: Belief) -
         mounting=float(wrap(reported("mounting"))),
         bias=np.array(reported("bias")),
         params=params,
-        params_std=standard_deviations(params, last.params_var),
+        params_std=_standard_deviations(params, last.params_var),
         undetermined=undetermined(geometry, last),
         _belief=belief,
         _nominal=nominal,

@@ -1,20 +1,21 @@
 """Keir's test signals and noise. The forces come from differentiating the sensor's position."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..calibration import SensorModel
 from .model import GRAVITY
 
 Signal = Callable[[Array], Array]
 
 
 class Simulation(NamedTuple):
-    """Noise-free readings, in the conventions of `estimate`, and the true angle and rate."""
+    """The readings, in the conventions of `estimate`, and the true angle and rate."""
 
     angle: Float[np.ndarray, " time"]
     rate: Float[np.ndarray, " time"]
@@ -27,16 +28,10 @@ def head_motion(t: Array) -> Array:
     return 0.128 + 0.16 * jnp.sin(4 * t + 1.6) + 0.16 * jnp.exp(-t - 0.4) * jnp.cos(2 * t + 0.8)
 
 
-def simulate(
-    t: Float[ArrayLike, " time"],
-    angle: Signal,
-    *,
-    radius: float = 0.3,
-    hanging: bool = False,
-    pivot: Signal | None = None,
-    gravity: float = GRAVITY,
+def perfect(
+    t: Any, angle: Signal, radius: Any, hanging: bool, pivot: Signal | None, gravity: float
 ) -> Simulation:
-    """Sample a motion. `angle` and `pivot`, its (horizontal, up) position, are JAX functions."""
+    """`simulate` without a sensor's errors, in pure JAX."""
     side = -1.0 if hanging else 1.0
 
     def base(t: Array) -> Array:
@@ -48,13 +43,37 @@ def simulate(
     def force(position: Signal, t: Array) -> Array:
         return jax.jacfwd(jax.jacfwd(position))(t) + jnp.array([0.0, gravity])
 
-    def sample(t: Array) -> tuple[Array, ...]:
+    def sample(t: Array) -> tuple[Any, ...]:
         axes = jnp.stack([jax.jacfwd(outward)(angle(t)), -outward(angle(t))])
         acc = axes @ force(lambda t: base(t) + radius * outward(angle(t)), t)
         return angle(t), jax.jacfwd(angle)(t), acc, force(base, t)
 
+    return Simulation(*jax.vmap(sample)(t))
+
+
+def simulate(
+    t: Float[ArrayLike, " time"],
+    angle: Signal,
+    *,
+    radius: float = 0.3,
+    hanging: bool = False,
+    pivot: Signal | None = None,
+    gravity: float = GRAVITY,
+    sensor: SensorModel | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Sample a motion. `angle` and `pivot`, its (horizontal, up) position, are JAX functions.
+
+    Both accelerometers have the errors of `sensor`, with independent noise drawn from `seed`.
+    """
+    stamps = np.asarray(t, float)
     with jax.enable_x64(True):
-        return Simulation(*map(np.array, jax.jit(jax.vmap(sample))(np.asarray(t, float))))
+        exact = jax.jit(lambda t: perfect(t, angle, radius, hanging, pivot, gravity))(stamps)
+    result, noise = Simulation(*map(np.array, exact)), np.random.default_rng(seed)
+    if sensor is None:
+        return result
+    acc, pivot_acc = (np.asarray(sensor.measure(x, t=stamps, key=noise)) for x in result[2:])
+    return result._replace(acc=acc, pivot_acc=pivot_acc)
 
 
 def keir_noise(

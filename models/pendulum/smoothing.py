@@ -1,17 +1,17 @@
 """The MAP trajectory, started and tuned by the bank of filters run in both directions."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 import estimation as est
 
-from .bank import Belief, Priors, Rows, take, wrap
+from ..calibration.sensor import namespace
 from .geometry import Candidate
+from .member import Belief, Priors, Rows, take, wrap
 from .model import Link
 from .motion import Motion
 from .tracking import Tracker
@@ -20,48 +20,65 @@ _WINDOW = 1.0
 _SOLVER = est.GaussNewton(max_iterations=60, tolerance=1e-3)
 
 
-def _backward(candidate: Candidate, rows: Rows) -> Belief:
+def _blur(values: Any, half_width: int) -> Any:
+    """The moving mean along the first axis."""
+    xp, index = namespace(values), np.arange(len(values))
+    low, high = np.maximum(index - half_width, 0), np.minimum(index + half_width + 1, len(values))
+    sums = xp.concatenate([xp.zeros_like(values[:1]), values.cumsum(axis=0)])
+    return ((sums[high] - sums[low]).T / (high - low)).T
+
+
+def _backward(track: Callable[[Rows], Belief], rows: Rows) -> Belief:
     """The equations keep their form when time is reversed; only odd derivatives change sign."""
-    _, y, u = take(rows, slice(None, None, -1))
-    model = candidate.model
-    if "gyro" in y:
-        y["gyro"] = -y["gyro"]
-        model = est.set_fields(model, {"gyro_bias": -est.get_field(model, "gyro_bias")})
-    belief = Tracker([candidate._replace(model=model)]).run(Rows(np.roll(rows.dt[::-1], 1), y, u))[
-        0
-    ]
-    belief = take(belief, slice(None, None, -1))
+    dt, y, u = take(rows, slice(None, None, -1))
+    y = {name: -values if name == "gyro" else values for name, values in y.items()}
+    belief = take(track(Rows(np.roll(dt, 1), y, u)), slice(None, None, -1))
     motion = belief.motion
     return belief._replace(motion=motion._replace(rate=-motion.rate, jerk=-motion.jerk))
 
 
-def _plan(forward: Belief, backward: Belief, dt: np.ndarray) -> tuple[Motion, dict[str, Any]]:
-    """A first guess, priors and noise levels, each from the direction that fits better nearby."""
-    width = int(np.clip(_WINDOW * len(dt) / max(dt.sum(), _WINDOW), 1, len(dt)))
+def plan(
+    track: Callable[[Rows], Belief], rows: Rows, forward: Belief
+) -> tuple[Motion, dict[str, Any]]:
+    """A first guess, priors and noise levels, each from the direction that fits better nearby.
 
-    def blur(values: np.ndarray) -> np.ndarray:
-        return uniform_filter1d(values, width, axis=0)
+    `track` runs the bank, and `forward` is its result on `rows`. All but `rows.dt` may be traced.
+    """
+    backward, xp = _backward(track, rows), namespace(forward)
+    half_width = int(_WINDOW / max(2 * np.median(rows.dt), _WINDOW / len(rows.dt)))
+    ahead = xp.diff(forward.score, prepend=0.0) + xp.diff(backward.score, append=0.0)
+    better = _blur(ahead, half_width) > 0
 
-    ahead = np.diff(forward.score, prepend=0) + np.diff(backward.score, append=0)
-    better = blur(ahead) > 0
+    def pick(a: Any, b: Any) -> Any:
+        return xp.where(better, a.T, b.T).T
 
-    def pick(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.where(better.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+    def level(a: Any, b: Any) -> Any:
+        return xp.exp(_blur(xp.log(pick(a, b)), half_width))
 
-    def level(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.exp(blur(np.log(pick(a, b))))
+    def noise(name: str) -> Any:
+        # Each direction also distrusts the two readings after a knock.
+        shock = xp.minimum(forward.shock[name], backward.shock[name])
+        return xp.sqrt(level(forward.variance[name], backward.variance[name]) + shock)
 
     guess = jax.tree.map(pick, forward.motion, backward.motion)
     inputs = {
         "bandwidth": level(forward.bandwidth, backward.bandwidth),
         "speed": level(forward.speed, backward.speed),
-        "noise": jax.tree.map(lambda *v: np.sqrt(level(*v)), forward.variance, backward.variance),
+        "noise": {name: noise(name) for name in rows.y},
     }
-    return guess._replace(angle=np.unwrap(wrap(guess.angle), axis=0)), inputs
+    return guess._replace(angle=xp.unwrap(wrap(guess.angle), axis=0)), inputs
 
 
 @est.cached_jit
-def _solve(model: Link, priors: Priors, data: est.Data, guess: Motion) -> tuple:
+def solve(model: Link, priors: Priors, data: est.Data, guess: Motion) -> tuple:
+    """The mean, its covariance, the parameters, theirs and the status. `data.u` is from `plan`."""
+    fields = {f"{name}.scale": np.ones(()) for name in data.y} | {
+        "start": guess.angle[0],
+        "start_rate": guess.rate[0],
+        "bandwidth": data.u["bandwidth"][0],
+        "speed": 3 * data.u["speed"][0],
+    }
+    model = est.set_fields(model, fields)
     result = est.smooth(model, data, _SOLVER, static=priors, initial=guess, throw=False)
     return result.mean, result.cov, result.params, result.params_cov, result.status
 
@@ -70,17 +87,12 @@ def smooth(
     candidate: Candidate, t: np.ndarray, rows: Rows, forward: Belief, fixed: Collection[str]
 ) -> Belief:
     """The estimate at every row from all rows. The parameters in `fixed` keep their values."""
-    guess, inputs = _plan(forward, _backward(candidate, rows), rows.dt)
+    guess, inputs = plan(lambda rows: Tracker([candidate]).run(rows).belief, rows, forward)
     data = est.Data(t, rows.y, rows.u | inputs).pad()
     count, length = len(t), len(data.dt)
-    fields = {f"{name}.scale": np.ones(()) for name in rows.y} | {
-        "start": guess.angle[0],
-        "bandwidth": inputs["bandwidth"][0],
-        "speed": 3 * inputs["speed"][0],
-    }
     priors = candidate.priors | {name: est.Gaussian(0.0) for name in fixed}
     padded = take(guess, np.minimum(np.arange(length), count - 1))
-    solution = _solve(est.set_fields(candidate.model, fields), priors, data, padded)
+    solution = solve(candidate.model, priors, data, padded)
     motion, cov, params, params_cov, status = jax.tree.map(np.asarray, solution)
     if status.code in (est.Cause.NOT_CONVERGED, est.Cause.STALLED):
         message = "the smoother stopped short of the optimum: the data fit the model poorly"

@@ -1,6 +1,7 @@
 """The causal estimate, one sample at a time."""
 
 import math
+import warnings
 
 import jax
 import numpy as np
@@ -8,12 +9,14 @@ from jaxtyping import ArrayLike, Float
 
 import estimation as est
 
-from .bank import take
 from .geometry import describe
-from .inputs import planar_rows
+from .inputs import check_units, planar_rows
+from .member import take
 from .model import GRAVITY, Pendulum
 from .result import Estimate, summarise
 from .tracking import Tracker
+
+_CHECKED_ROWS = 200
 
 
 class Stream:
@@ -42,6 +45,7 @@ class Stream:
         )  # fmt: skip
         self._gyro, self._moving_pivot, self._gravity = gyro, moving_pivot, gravity
         self._time: float | None = None
+        self._unchecked: list[ArrayLike] | None = []
         with jax.enable_x64(True):
             self._tracker = Tracker(self._geometry.candidates)
 
@@ -66,4 +70,16 @@ class Stream:
         with jax.enable_x64(True):
             belief, chosen = take(self._tracker.step(take(row, None)), 0)
         self._time = float(t)
+        self._check_units(np.array(acc, float))
         return summarise(self._geometry, self._geometry.candidates[chosen].model, belief, belief)
+
+    def _check_units(self, acc: np.ndarray) -> None:
+        if self._unchecked is None:
+            return
+        self._unchecked.append(acc)
+        if len(self._unchecked) == _CHECKED_ROWS:
+            first, self._unchecked = np.array(self._unchecked), None
+            try:
+                check_units(first, self._gravity)
+            except ValueError as error:
+                warnings.warn(str(error), RuntimeWarning, stacklevel=3)

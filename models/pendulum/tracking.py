@@ -8,8 +8,8 @@ import numpy as np
 import estimation as est
 
 from . import bank
-from .bank import Belief, Rows, take, wrap
 from .geometry import Candidate
+from .member import Belief, Rows, take, wrap
 from .motion import Motion
 
 # Recordings of any length run as pieces of this many rows, so they share one compiled function.
@@ -28,7 +28,7 @@ class Track(NamedTuple):
     candidate: Any
 
 
-def flat_params(params: dict[str, Any], rows: int) -> np.ndarray:
+def _flat_params(params: dict[str, Any], rows: int) -> np.ndarray:
     """Parameters side by side, in the order of their variances."""
     return np.hstack([np.reshape(params[name], (rows, -1)) for name in sorted(params)])
 
@@ -50,7 +50,7 @@ def _choose(beliefs: list[Belief]) -> tuple[Belief, np.ndarray]:
 
     gaps = [jax.tree.map(np.subtract, belief.params, leader.params) for belief in beliefs]
     gaps = [{n: wrap(x) if n == "mounting" else x for n, x in gap.items()} for gap in gaps]
-    params_var = leader.params_var + spread(np.stack([flat_params(g, len(rows)) for g in gaps]))
+    params_var = leader.params_var + spread(np.stack([_flat_params(g, len(rows)) for g in gaps]))
     angle_var = spread(wrap(every.motion.angle - leader.motion.angle))
     angles = np.arange(angle_var.shape[1])
     leader.cov[:, angles, angles] += angle_var
@@ -60,9 +60,8 @@ def _choose(beliefs: list[Belief]) -> tuple[Belief, np.ndarray]:
 class Tracker:
     """Feed it a whole recording with `run`, or single rows with `step`. Both need float64 on."""
 
-    def __init__(self, candidates: list[Candidate], settings: bank.Settings | None = None) -> None:
+    def __init__(self, candidates: list[Candidate]) -> None:
         self._candidates = jax.device_put(candidates)
-        self._settings = jax.device_put(jax.tree.map(np.asarray, settings or bank.Settings()))
         self._banks: dict[int, bank.Bank] = {}
         self._checkpoint = np.zeros(len(candidates))
         self._rows = 0
@@ -82,13 +81,12 @@ class Tracker:
         """Take in one row or one chunk, with a leading axis in both cases."""
         if not self._rows:
             for index, candidate in enumerate(self._candidates):
-                self._banks[index] = bank.begin(*candidate, self._settings, take(rows.y, 0))
+                self._banks[index] = bank.begin(candidate.model, candidate.priors, take(rows.y, 0))
         self._rows += len(rows.dt)
         ends, beliefs = np.array(self._rows % bank.BLOCK == 0), []
         for index, state in self._banks.items():
-            self._banks[index], belief = bank.sweep(
-                *self._candidates[index], self._settings, state, rows, ends
-            )
+            model, priors = self._candidates[index]
+            self._banks[index], belief = bank.sweep(model, priors, state, rows, ends)
             beliefs.append(belief)
         alive, beliefs = np.array(list(self._banks)), jax.tree.map(np.asarray, beliefs)
         belief, best = _choose(beliefs)
