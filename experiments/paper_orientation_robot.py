@@ -7,7 +7,6 @@ with 40 s of rest between tests. The thesis measured real devices, so its figure
 import argparse
 
 import numpy as np
-
 from estimation.models import orientation, validation
 from estimation.models.calibration import SensorModel
 
@@ -62,7 +61,9 @@ def record(t, tests, axis, sensors):
 def errors(recordings, method, causal):
     """Absolute errors (sensors, N) and pairwise relative errors (pairs, N), in degrees."""
     quats = {
-        str(index): orientation.estimate(one.t, one.gyr, one.acc, one.mag, causal, method=method).quat
+        str(index): orientation.estimate(
+            one.t, one.gyr, one.acc, one.mag, causal, method=method
+        ).quat
         for index, one in enumerate(recordings)
     }
     every = {name: quat[::5] for name, quat in quats.items()}
@@ -110,9 +111,13 @@ def main():
             tables[title][label] = map(cell, [*dynamic, dynamic, static[kind], every[..., after]])
         every = np.array([one[0] for one in found])
         for title, values in (("by frequency", hertz), ("by amplitude", degrees)):
-            tables[title][label] = [cell(every[..., swinging & (values == v)]) for v in np.unique(values)]
+            tables[title][label] = [
+                cell(every[..., swinging & (values == v)]) for v in np.unique(values)
+            ]
 
-    print(f"Simulated, {len(sensors)} sensors, {t[-1] / 60:.0f} min a run. Degrees, median:95 % bound.")
+    print(
+        f"Simulated, {len(sensors)} sensors, {t[-1] / 60:.0f} min a run. Degrees, median:p95."
+    )
     for title, rows in tables.items():
         print(f"\n{title:24}" + "".join(f"{heading:^14}" for heading in headings[title]))
         for label, cells in rows.items():

@@ -15,12 +15,10 @@ import jax
 import numpy as np
 import optax
 import vqf
-from scipy.spatial.transform import Rotation
-from scipy.stats import chi2
+from estimation.models import orientation, validation
+from estimation.models.orientation import scores, tuning
 
 import estimation as est
-from estimation.models import orientation, validation
-from estimation.models.orientation import tuning
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -28,7 +26,9 @@ ROOT = Path(__file__).resolve().parents[1]
 def errors(trial, quat):
     """Total and inclination RMS in degrees. Without a magnetometer there is no total."""
     found = validation.orientation_errors(quat[trial.scored], trial.reference[trial.scored])
-    total, tilt = (np.degrees(validation.summarize(e).rms) for e in (found.total, found.inclination))
+    total, tilt = (
+        np.degrees(validation.summarize(e).rms) for e in (found.total, found.inclination)
+    )
     return np.nan if trial.samples.mag is None else total, tilt
 
 
@@ -37,16 +37,15 @@ def coverage(trial, result):
     if result.cov is None or trial.samples.mag is None:
         return np.nan
     rows = np.flatnonzero(trial.scored)[::10]
-    ours, true = (Rotation.from_quat(q[rows][:, [1, 2, 3, 0]]) for q in (result.quat, trial.reference))
-    error = (ours * true.inv()).as_rotvec()
-    distances = np.sum(error * np.linalg.solve(result.cov[rows], error[..., None])[..., 0], axis=1)
-    return np.mean(distances < chi2.ppf(0.95, 3))
+    return scores.coverage(result.quat[rows], result.cov[rows], trial.reference[rows])
 
 
 def run_vqf(samples, causal):
     gyr, acc, mag = (None if x is None else np.ascontiguousarray(x) for x in samples[2:])
-    step = float(np.median(samples.dt))
-    out = vqf.VQF(step).updateBatch(gyr, acc, mag) if causal else vqf.offlineVQF(gyr, acc, mag, step)
+    step = float(np.mean(samples.dt[1:]))
+    out = (
+        vqf.VQF(step).updateBatch(gyr, acc, mag) if causal else vqf.offlineVQF(gyr, acc, mag, step)
+    )
     return out["quat6D" if mag is None else "quat9D"]
 
 
@@ -54,12 +53,11 @@ def tuned_by_fold(folder, folds):
     """One model per fold, each tuned without it as configs/tune/orientation.toml says."""
     config = tomllib.loads((ROOT / "configs/tune/orientation.toml").read_text(encoding="utf-8"))
     optimizer = getattr(optax, config["optimizer"].pop("name"))(**config["optimizer"])
-    start = est.set_fields(orientation.StrapdownModel(), config["start"])
     with jax.enable_x64(True):
         for fold in range(folds):
             task = tuning.default_task(folder, folds, fold)
             settings = {"free": config["free"], "optimizer": optimizer, "epochs": config["epochs"]}
-            yield est.tune(start, task.loss, task.examples, **settings).params
+            yield est.tune(task.params, task.loss, task.examples, **settings).params
 
 
 def cropped(trial, rows):
@@ -89,7 +87,9 @@ def main():
     methods = list(tuned_by_fold(folder, args.folds)) if args.folds else [args.method]
     seen = "tuned on" if args.method == "default" and not args.folds else "left out of tuning"
     print(f"Real recordings, {seen}. Mean RMS error in degrees, method {args.method}.")
-    print(f"{'':50}{'total':>7}{'VQF':>6}{'ratio':>7}{'inclin.':>9}{'VQF':>6}{'ratio':>7}{'in 95 %':>9}")
+    print(
+        " " * 50 + "  total   VQF  ratio  inclin.   VQF  ratio  in 95 %"
+    )
 
     def show(label, row):
         total, tilt, their_total, their_tilt, held = row
@@ -111,7 +111,9 @@ def main():
             if args.trials:
                 show("  " + trial.name.removesuffix(".npz")[:47], row)
         for name, rows in groups.items():
-            show(f"{name} ({len(rows)}), {'causal' if causal else 'smoothed'}", np.mean(rows, axis=0))
+            show(
+                f"{name} ({len(rows)}), {'causal' if causal else 'smoothed'}", np.mean(rows, axis=0)
+            )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 from .api import estimate as estimate
+from .api import preintegrate as preintegrate
 from .complementary import Bachmann as Bachmann
 from .complementary import GatedComplementary as GatedComplementary
 from .marg import MargModel as MargModel

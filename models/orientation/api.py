@@ -1,10 +1,16 @@
 """One call for every method."""
 
 import jax
+import numpy as np
+from jaxlie import SO3
 from numpy.typing import ArrayLike
 
+import estimation as est
+
 from . import pipeline, recursion
-from .methods import Method, as_method, check_options, needs_gyr
+from .blocks import NOTHING, integrate_all
+from .chunks import unpack
+from .methods import Method, check_options, needs_gyr, with_arrays
 from .model import StrapdownModel
 from .result import Estimate
 from .samples import check_units, checked
@@ -36,7 +42,7 @@ def estimate(
         gyr_range: the gyroscope's range in rad/s. By default, clipping is found by its flat tops.
         check: whether to refuse values that cannot be in these units.
     """
-    method = as_method(method)
+    method = with_arrays(method)
     check_options(method, gyr_range)
     if gyr is None and needs_gyr(method):
         raise ValueError('this method needs gyr; without one, use method="bachmann-gyro-free"')
@@ -47,3 +53,19 @@ def estimate(
         if check:
             check_units(samples, needs_gyr(method))
         return recursion.run(method, samples)
+
+
+def preintegrate(
+    t: ArrayLike, gyr: ArrayLike, acc: ArrayLike, mag: ArrayLike | None = None
+) -> tuple[est.Data, SO3]:
+    """The data of a `StrapdownModel`, five rows a second, for any of the framework's estimators.
+
+    Also each row's sensor-to-strapdown attitude: a state `x` stands for the orientation
+    `x.frame.inverse() @ attitude`. The first row is empty. Turn on `jax_enable_x64` to use them.
+    """
+    samples = checked(t, gyr, acc, mag)
+    check_units(samples)
+    with jax.enable_x64(True):
+        rows, track = integrate_all(samples, None, flush=True)
+    row, ends = unpack(rows, NOTHING), np.append(0, np.flatnonzero(track.closes))
+    return est.Data(samples.t[ends], row.measurements(), row.block), SO3(track.attitude[ends])

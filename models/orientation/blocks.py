@@ -12,7 +12,7 @@ from estimation import native
 
 from .chunks import chunks, flat, pack, unpack
 from .conditions import Block, History, assess
-from .rotations import Scalar, choose
+from .rotations import Flag, Scalar, choose
 from .samples import Samples
 from .strapdown import Sample, Strapdown, Sums, integrate
 
@@ -56,7 +56,7 @@ NOTHING = Row(Block.empty(), np.zeros(3))
 
 
 def advance(
-    last: Integrator, sample: Sample, final: Array, gyr_range: Scalar
+    last: Integrator, sample: Sample, final: Flag, gyr_range: Scalar
 ) -> tuple[Integrator, Track, Row]:
     """Take in one sample. The row means something only if the sample closes a block."""
     history = last.history
@@ -77,7 +77,7 @@ def advance(
 
 
 @est.cached_jit
-def sweep(state: Array, samples: Sample, final: Array, gyr_range: Scalar) -> tuple:
+def sweep(state: Any, samples: Sample, final: Array, gyr_range: Scalar) -> tuple:
     def visit(state: Array, inputs: tuple[Sample, Array]) -> tuple[Array, tuple[Track, Array]]:
         integrator, track, row = advance(unpack(state, Integrator.start()), *inputs, gyr_range)
         return pack(integrator), (track, pack(row))
@@ -85,18 +85,18 @@ def sweep(state: Array, samples: Sample, final: Array, gyr_range: Scalar) -> tup
     return native.scan(visit, state, (samples, final))
 
 
-def integrate_all(samples: Samples, gyr_range: float | None, flush: bool) -> tuple[est.Data, Track]:
-    """The model's data, whose first row is empty, and the track. `flush` closes the last block."""
+def integrate_all(
+    samples: Samples, gyr_range: float | None, flush: bool
+) -> tuple[np.ndarray, Track]:
+    """The packed rows, the first of them empty, and the track. `flush` closes the last block."""
     count, state = len(samples.t), flat(Integrator.start())
     final = np.zeros(count, bool)
     final[-1] = flush
     track = Track(*(np.empty((count, *n)) for n in ((4,), (3,), ())), *np.empty((2, count), bool))
     rows = []
-    for span, inputs in chunks((samples.columns(), final)):
-        state, (part, packed) = sweep(state, *inputs, np.array(gyr_range or 0.0, float))
+    for span, (columns, last) in chunks((samples.columns(), final)):
+        state, (part, packed) = sweep(state, columns, last, np.array(gyr_range or 0.0, float))
         for whole, values in zip(track, part, strict=True):
             whole[span] = np.asarray(values)[: span.stop - span.start]
         rows.append(np.asarray(packed)[np.flatnonzero(track.closes[span])])
-    row = unpack(np.vstack([flat(NOTHING), *rows]), NOTHING)
-    t = np.append(samples.t[0], samples.t[track.closes])
-    return est.Data(t, row.measurements(), row.block), track
+    return np.vstack([flat(NOTHING), *rows]), track

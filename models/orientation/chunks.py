@@ -1,4 +1,4 @@
-"""Loops at the sample rate, in chunks of one size.
+"""Loops in chunks of one size.
 
 Chunks share their compiled code whatever the recording's length, and they fit the cache.
 """
@@ -12,13 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 CHUNK = 8192
-
-
-def as_arrays(method: PyTree) -> PyTree:
-    """With its numbers as arrays, new values of a method's parameters need no new compile."""
-    return jax.tree.map(
-        lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x, float), method
-    )
 
 
 def pack(tree: PyTree) -> Float[Array, " n"]:
@@ -42,22 +35,29 @@ def unpack(packed: Array | np.ndarray, like: PyTree) -> Any:
     return tree.unflatten(parts)
 
 
-def chunks(rows: PyTree) -> Iterator[tuple[slice, PyTree]]:
+def padded(rows: Any, length: int) -> Any:
+    """Filled up with zeros."""
+    if len(rows) == length:
+        return rows
+    module = jnp if isinstance(rows, jax.core.Tracer) else np
+    return module.concatenate([rows, np.zeros((length - len(rows), *rows.shape[1:]), rows.dtype)])
+
+
+def chunks(rows: PyTree, size: int = CHUNK) -> Iterator[tuple[slice, PyTree]]:
     """The range and the rows of each chunk. The last is filled up with zeros."""
     leaves, tree = jax.tree.flatten(rows)
     count = len(leaves[0])
-    for start in range(0, count, CHUNK):
-        span = slice(start, min(start + CHUNK, count))
-        parts = [leaf[span] for leaf in leaves]
-        if (missing := start + CHUNK - count) > 0:
-            parts = [np.concatenate([x, np.zeros((missing, *x.shape[1:]), x.dtype)]) for x in parts]
-        yield span, tree.unflatten(parts)
+    for start in range(0, count, size):
+        span = slice(start, min(start + size, count))
+        yield span, tree.unflatten([padded(leaf[span], size) for leaf in leaves])
 
 
-def scan_chunks(sweep: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: PyTree) -> Any:
+def scan_chunks(
+    sweep: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: PyTree, size: int = CHUNK
+) -> Any:
     """The outputs of a scan, chunk by chunk: in NumPy, unless they are traced."""
     count, parts = 0, []
-    for span, part in chunks(rows):
+    for span, part in chunks(rows, size):
         carry, output = sweep(carry, part)
         count = span.stop
         parts.append(output)

@@ -68,6 +68,13 @@ def orient(
     ] = Frame.ENU,
     xyzw: Annotated[bool, typer.Option("--xyzw", help="Write the quaternion's w last.")] = False,
     euler: Annotated[bool, typer.Option("--euler", help="Add roll, pitch and yaw.")] = False,
+    view: Annotated[
+        bool,
+        typer.Option(
+            "--view",
+            help="Show it in 3D: live at 127.0.0.1, or for a file in a page beside its CSV.",
+        ),
+    ] = False,
 ) -> None:
     """Estimate orientation from a gyroscope, an accelerometer and an optional magnetometer.
 
@@ -75,7 +82,7 @@ def orient(
     standard deviations of tilt and heading (rad), the gyroscope's bias (rad/s), the earth-frame
     acceleration without gravity (m/s²), and flags for rest, magnetic disturbance and clipping.
     """
-    from estimation.io import is_live
+    from estimation.io import check_output, is_live
 
     live = any(map(is_live, files))
     if live and len(files) > 1:
@@ -83,13 +90,18 @@ def orient(
     if out is None and not live:
         raise ValueError("give --out: the CSV to write, or a folder for several inputs")
     outputs = {} if live or out is None else output_paths(list(map(Path, files)), out)
+    pages = {
+        file: check_output(table.with_suffix(".html"), inputs=[*outputs, table])
+        for file, table in outputs.items()
+        if view
+    }
 
     from .tables import Layout
 
     chosen, layout = _method(method, params, settings or []), Layout(frame == "ned", xyzw, euler)
-    options = {"method": chosen, "gyr_range": gyr_range and math.radians(gyr_range)}
+    options: dict[str, Any] = {"method": chosen, "gyr_range": gyr_range and math.radians(gyr_range)}
     if live:
-        _orient_live(files[0], reader, out, layout, no_mag, options)
+        _orient_live(files[0], reader, out, layout, no_mag, view, options)
         return
 
     def orient_one(file: Path) -> None:
@@ -99,12 +111,17 @@ def orient(
 
         one = reader.read(file, need=_needs(chosen))
         mag = None if no_mag else one.mag
-        result = estimate(one.t, one.gyr, one.acc, mag, causal, check=False, **options)
+        result = estimate(one.t, one.gyr, one["acc"], mag, causal, check=False, **options)
         if result.clipped is not None and result.clipped.any():
             note(f"warning: {file.name}: the gyroscope clips in {result.clipped.sum():,} samples")
         write_table(outputs[file], {"t": one.t, **layout.columns(result)})
         heading = "; without a magnetometer, heading is relative to the start" * (mag is None)
         note(f"wrote {outputs[file]}: {len(one):,} rows{heading}")
+        if view:
+            from estimation.report import write_replay
+
+            write_replay(pages[file], one.t, result.quat, title=file.name)
+            note(f"wrote {pages[file]}")
 
     for_each_file(list(outputs), orient_one)
 
@@ -139,9 +156,11 @@ def _orient_live(
     out: Path | None,
     layout: "Layout",
     no_mag: bool,
+    view: bool,
     options: dict[str, Any],
 ) -> None:
     from estimation.io import RowWriter, check_output
+    from estimation.report import LiveView
 
     from .tables import header
     from .tracker import Tracker
@@ -151,6 +170,9 @@ def _orient_live(
     # Compiled before the source opens, so that no sample waits for it.
     tracker, writer = Tracker(**options), None
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
+        page = stack.enter_context(LiveView(title="Orientation")) if view else None
+        if page is not None:
+            note(f"open {page.url}")
         for one in reader.stream(source, need=_needs(options["method"])):
             try:
                 result = tracker.step(one.t, one.gyr, one.acc, None if no_mag else one.mag)
@@ -163,6 +185,8 @@ def _orient_live(
                 stream = stack.enter_context(out.open("w", encoding="utf-8")) if out else sys.stdout
                 writer = RowWriter(stream, header(columns))
             writer.write(*columns.values())
+            if page is not None:
+                page.show(one.t, result.quat)
 
 
 def demo(

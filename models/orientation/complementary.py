@@ -1,6 +1,5 @@
 """Complementary filters that correct the gyroscope by a Gauss-Newton step."""
 
-import dataclasses
 from typing import Any, Literal
 
 import equinox as eqx
@@ -10,11 +9,9 @@ import numpy as np
 from jaxlie import SO3
 from jaxtyping import Array, Float
 
-import estimation as est
-
 from .marg import MargModel
 from .recursion import Reading, Recursion, require_non_negative
-from .rotations import GRAVITY, Scalar, Vector, exp, follow, length, unit
+from .rotations import GRAVITY, Scalar, Vector, follow, length, unit
 
 
 def _gauss_newton(

@@ -3,20 +3,22 @@
 All of it follows from past samples alone, and none of it from the estimate or its parameters.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
 from .magnetic import FieldHistory, watch_field
 from .recovery import Bearings, recover
-from .rotations import GRAVITY, Flag, Scalar, Vector, follow, length, unit
+from .rotations import GRAVITY, Flag, Scalar, Vector, choose, follow, length, unit
 from .strapdown import Strapdown, Sums
 
 _REST_SECONDS = 1.2
 _LARGEST_BIAS = np.radians(10.0)
+# How far the bias may seem to move from one rest to the next: at once, and with each second.
+_BIAS_STEP, _BIAS_DRIFT = 0.006, 3e-5
 
 
 class Block(NamedTuple):
@@ -42,7 +44,7 @@ class Block(NamedTuple):
     """
 
     duration: Scalar
-    rotation: Float[Array, "3 3"]
+    rotation: Float[Any, "3 3"]
     force: Vector
     field: Vector
     rate: Scalar
@@ -64,7 +66,9 @@ class Block(NamedTuple):
     def empty(cls) -> "Block":
         shapes = {"rotation": (3, 3), "force": (3,), "field": (3,)}
         flags = ("rest", "level", "north")
-        return cls(*(np.zeros(shapes.get(n, ()), bool if n in flags else float) for n in cls._fields))
+        return cls(
+            *(np.zeros(shapes.get(n, ()), bool if n in flags else float) for n in cls._fields)
+        )
 
 
 class Stillness(NamedTuple):
@@ -76,10 +80,19 @@ class Stillness(NamedTuple):
     mag: Vector
 
 
+class Rested(NamedTuple):
+    """The mean rate of the last rest, and how far the bias may be from it by now."""
+
+    gyr: Vector
+    slack: Scalar
+
+
 class History(NamedTuple):
     stillness: Stillness
+    rested: Rested
     field: FieldHistory
     bearings: Bearings
+    age: Scalar
     pace: Scalar
     shake: Scalar
     imbalance: Scalar
@@ -87,12 +100,11 @@ class History(NamedTuple):
     @classmethod
     def start(cls) -> "History":
         zero, zeros = np.zeros(()), np.zeros(3)
-        return cls(
-            Stillness(zero, *[zeros] * 3), FieldHistory.start(), Bearings.start(), *[zero] * 3
-        )
+        still, rested = Stillness(zero, *[zeros] * 3), Rested(zeros, zero + _LARGEST_BIAS)
+        return cls(still, rested, FieldHistory.start(), Bearings.start(), *[zero] * 4)
 
 
-def _follow_rms(rms: Scalar, square: Scalar, duration: Scalar, seconds: float) -> Scalar:
+def _follow_rms(rms: Scalar, square: Scalar, duration: Scalar, seconds: Scalar) -> Scalar:
     return jnp.sqrt(follow(rms**2, square, duration, seconds))
 
 
@@ -118,6 +130,16 @@ def _watch_rest(last: Stillness, sums: Sums) -> Stillness:
     return Stillness(before + sums.duration, *(follow(*pair, duration, before) for pair in pairs))
 
 
+def _watch_bias(last: Rested, stillness: Stillness, duration: Scalar) -> tuple[Rested, Flag]:
+    """Whether steady readings are a rest. A rate that has grown since the last is a steady turn."""
+    slack = last.slack + _BIAS_DRIFT * duration
+    plausible = (length(stillness.gyr - last.gyr) < slack) | (
+        length(stillness.gyr) < length(last.gyr)
+    )
+    rest = plausible & (stillness.duration >= _REST_SECONDS)
+    return choose(rest, Rested(stillness.gyr, _BIAS_STEP), Rested(last.gyr, slack)), rest
+
+
 def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Block, SO3]:
     """Turn a block's sums into the model's input. The rotation corrects the strapdown frame."""
     duration, has_acc = sums.duration, sums.acc_samples > 0
@@ -129,8 +151,10 @@ def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Bl
     sums = sums._replace(field=turn @ sums.field, sweep=turn @ sums.sweep)
     seen, field = watch_field(last.field, sums, unit(bearings.gravity) * bearings.started)
     jolt = jnp.where(level | ~has_acc, 0, force - last.bearings.force)
-    pace = _follow_rms(last.pace, sums.gyr_squared / span, duration, 1.0)
-    shake = _follow_rms(last.shake, jolt @ jolt, duration, 1.0)
+    second = jnp.minimum(last.age, 1.0)
+    pace = _follow_rms(last.pace, sums.gyr_squared / span, duration, second)
+    shake = _follow_rms(last.shake, jolt @ jolt, duration, second)
+    rested, rest = _watch_bias(last.rested, stillness, duration)
     excess, memory = length(bearings.gravity) / GRAVITY - 1, jnp.minimum(bearings.age, 30.0)
     imbalance = follow(last.imbalance, excess, duration, memory)
     block = Block(
@@ -149,8 +173,9 @@ def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Bl
         departure=seen.departure,
         dip=seen.dip,
         roughness=seen.roughness,
-        rest=stillness.duration >= _REST_SECONDS,
+        rest=rest,
         level=level,
         north=north,
     )
-    return History(stillness, seen, bearings, pace, shake, imbalance), block, jump
+    age = last.age + duration
+    return History(stillness, rested, seen, bearings, age, pace, shake, imbalance), block, jump

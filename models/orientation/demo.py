@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 import estimation as est
 from estimation import report
@@ -12,6 +11,7 @@ from ..validation import orientation_errors, summarize
 from .api import estimate
 from .model import StrapdownModel
 from .result import Estimate
+from .scores import error_vector
 from .simulation import Simulation, ramp, simulate
 
 _MAGNET_SECONDS = (20.0, 32.0)
@@ -36,11 +36,6 @@ def _models() -> dict[str, StrapdownModel]:
     }
 
 
-def _error_vector(quat: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    ours, true = (Rotation.from_quat(np.roll(q, -1, axis=1)) for q in (quat, truth))
-    return np.degrees((ours * true.inv()).as_rotvec())
-
-
 def _page(truth: Simulation, runs: dict[tuple[str, str], Estimate], rows: list) -> report.Report:
     start, end = _MAGNET_SECONDS
     page = report.Report("Orientation through a magnetic disturbance").text(
@@ -60,7 +55,7 @@ def _page(truth: Simulation, runs: dict[tuple[str, str], Estimate], rows: list) 
     for cost in dict.fromkeys(cost for _, cost in runs):
         figure, axes = report.new_figure(2)
         pair = {name: run for (name, own), run in runs.items() if own == cost}
-        errors = np.stack([_error_vector(run.quat, truth.quat) for run in pair.values()], 1)
+        errors = np.degrees(np.stack([error_vector(r.quat, truth.quat) for r in pair.values()], 1))
         stds = np.stack([np.degrees(np.einsum("nii->ni", r.cov) ** 0.5) for r in pair.values()], 1)
         for ax, axis, name in zip(axes, (2, 0), ("heading", "tilt about east"), strict=True):
             error, std = errors[..., axis], stds[..., axis]
@@ -78,7 +73,8 @@ def run_demo(folder: Path) -> Path:
     truth = simulate(np.arange(5000) / 100, disturbance=_magnet)
     print("RMS errors on a simulated recording with a magnetic disturbance")
     print("{:10}{:31}{:>10}{:>13}{:>17}".format(*_HEADER), flush=True)
-    runs, rows = {}, []
+    runs = {}
+    rows: list[list] = []
     for name, causal in (("filter", True), ("smoother", False)):
         for cost, model in _models().items():
             run = estimate(truth.t, truth.gyr, truth.acc, truth.mag, causal, method=model)

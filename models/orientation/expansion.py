@@ -15,7 +15,7 @@ from .blocks import Track
 from .chunks import flat, pack, scan_chunks, unpack
 from .conditions import Block
 from .model import State, StrapdownModel, bearing, squares
-from .rotations import GRAVITY, IDENTITY, UP, Scalar, Vector
+from .rotations import GRAVITY, IDENTITY, UP, Flag, Scalar, Vector
 from .samples import Samples
 
 # The share of the usual strength by which the field must be off to be flagged.
@@ -26,12 +26,12 @@ class Anchor(NamedTuple):
     """The estimate at a block's end. Until the next, `frame` and `cov` change at these rates."""
 
     frame: SO3
-    cov: Float[Array, "3 3"]
+    cov: Float[Any, "3 3"]
     gyr_bias: Vector
     frame_rate: Vector
-    cov_rate: Float[Array, "3 3"]
-    rest: Bool[Array, ""]
-    mag_disturbed: Bool[Array, ""]
+    cov_rate: Float[Any, "3 3"]
+    rest: Flag
+    mag_disturbed: Flag
 
 
 _VECTOR, _MATRIX, _FLAG = np.zeros(3), np.zeros((3, 3)), np.zeros((), bool)
@@ -52,23 +52,21 @@ class Progress(NamedTuple):
 
     elapsed: Scalar
     drift: Vector
-    quat: Float[Array, "4"]
+    quat: Float[Any, "4"]
 
     @classmethod
     def start(cls) -> "Progress":
         return cls(np.zeros(()), np.zeros(3), np.array([1.0, 0, 0, 0]))
 
 
-def anchor(model: StrapdownModel, x: State, cov: Array, u: Block, started: Array) -> Anchor:
+def anchor(model: StrapdownModel, x: State, cov: Array, u: Block, started: Flag) -> Anchor:
     """A causal anchor. Its covariance includes the errors that the state cannot show."""
     # A velocity that will not go away is either real or a tilt error: allow for some of each.
-    tilt = squares(
-        model.tilt_floor, model.tilt_per_imbalance * u.imbalance, *model.tilt_per_velocity * x.velocity
-    )
+    lean = squares(model.tilt_per_imbalance * u.imbalance, *model.tilt_per_velocity * x.velocity)
+    lean += squares(*model.tilt_per_surge * model.forgetting(u) * x.velocity)
+    tilt = model.tilt_floor**2 + lean
     heading = jnp.where(u.leverage > 0, model.heading_floor**2, 0)
-    heading += u.leverage**2 * squares(
-        model.heading_per_roughness * u.roughness, model.tilt_per_imbalance * u.imbalance
-    )
+    heading += u.leverage**2 * ((model.heading_per_roughness * u.roughness) ** 2 + lean)
     extra = jnp.where(started, jnp.array([tilt, tilt, heading]), jnp.pi**2 / 3)
     veer = jnp.abs(bearing(x.frame.inverse() @ u.field)) / jnp.maximum(u.leverage, 1)
     off = (u.departure > _DISTURBED) | (u.dip > 2 * _DISTURBED) | (veer > _DISTURBED)
@@ -98,7 +96,12 @@ def pose(
 
 
 def follow(
-    latency: tuple[Scalar, Scalar], last: Progress, at: Anchor, track: Track, dt: Scalar, acc: Vector
+    latency: tuple[Scalar, Scalar],
+    last: Progress,
+    at: Anchor,
+    track: Track,
+    dt: Scalar,
+    acc: Vector,
 ) -> tuple[Progress, Output]:
     """One sample, from the latest anchor."""
     attitude = SO3(track.attitude)

@@ -5,7 +5,7 @@ delay, and one that follows its attitude is hard iron. Both are running regressi
 the model they would multiply its cost.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from .strapdown import Sums
 # In seconds.
 _DELAY_PRIOR, _DELAY_MEMORY = 0.02, 120.0
 _IRON_BASELINE, _IRON_MEMORY, _IRON_RIDGE = 8.0, 25.0, 1.5
-_USUAL_MEMORY = 30.0
+_USUAL_MEMORY, _SETTLING = 30.0, 3.0
 # As fractions of the field's strength. Indoors, the field's slope in space mimics a small offset.
 _STEP_NOISE, _IRON_NOISE, _SMALLEST_IRON = 0.02, 0.12, 0.035
 # In rad/s. At a slower rate, a gyroscope's bias would make the whole field look like hard iron.
@@ -39,8 +39,8 @@ class Delay(NamedTuple):
 class Iron(NamedTuple):
     """`mean` is a slow mean of [rotation | field], and `normal` the regression's equations."""
 
-    mean: Float[Array, "3 4"]
-    normal: Float[Array, "3 4"]
+    mean: Float[Any, "3 4"]
+    normal: Float[Any, "3 4"]
     offset: Vector
 
 
@@ -62,9 +62,7 @@ class FieldHistory(NamedTuple):
         return cls(Delay(zeros, zeros, zero, zero), Iron(matrix, matrix, zeros), *[zero] * 6)
 
 
-def _fit_delay(
-    last: Delay, field: Vector, sweep: Vector, scale: Scalar, duration: Scalar
-) -> Delay:
+def _fit_delay(last: Delay, field: Vector, sweep: Vector, scale: Scalar, duration: Scalar) -> Delay:
     step, swept = (field - last.field) * scale, (sweep - last.sweep) * scale
     change = length(step - last.seconds() * swept)
     weighted, kept = swept / (_STEP_NOISE**2 + change**2), 1 / (1 + duration / _DELAY_MEMORY)
@@ -105,14 +103,17 @@ def watch_field(last: FieldHistory, sums: Sums, up: Vector) -> tuple[FieldHistor
     usual_sine = jnp.where(first, sine, last.sine)
     departure = (size - strength) / jnp.maximum(jnp.maximum(size, strength), 1e-300)
     dip = jnp.arcsin(jnp.clip(sine, -1, 1)) - jnp.arcsin(jnp.clip(usual_sine, -1, 1))
-    # A disturbance moves the usual values only slowly, however large it is.
-    memory = jnp.minimum(last.age, _USUAL_MEMORY)
+    # A disturbance moves the usual values only slowly, however large it is. But the first dips are
+    # soon forgotten: in motion, `up` takes a while to settle.
+    memory, young = jnp.minimum(last.age, _USUAL_MEMORY), last.age < _SETTLING
+    rise = follow(0.0, jnp.clip(sine - usual_sine, -0.1, 0.1), duration, memory)
+    rise = jnp.where(young, follow(0.0, sine - usual_sine, duration, memory / 3), rise)
     new = FieldHistory(
         delay=delay,
         iron=iron,
         age=last.age + duration,
         strength=strength * follow(1.0, 1 + jnp.clip(departure, -0.2, 0.2), duration, memory),
-        sine=usual_sine + follow(0.0, jnp.clip(sine - usual_sine, -0.1, 0.1), duration, memory),
+        sine=usual_sine + rise,
         departure=jnp.maximum(jnp.abs(departure), follow(last.departure, 0.0, duration, 1.0)),
         dip=jnp.maximum(jnp.abs(dip), follow(last.dip, 0.0, duration, 1.0)),
         roughness=follow(last.roughness, jnp.minimum(jnp.abs(departure), 0.1), duration, memory),

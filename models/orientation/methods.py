@@ -1,9 +1,11 @@
 """The methods by name."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 
 import jax
+import numpy as np
 
 import estimation as est
 
@@ -39,6 +41,20 @@ def as_method(method: Method | str) -> Method:
     if (name := method.lower().replace("_", "-")) not in _NAMED:
         raise ValueError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
     return _NAMED[name]()
+
+
+def with_arrays(method: Method | str) -> Method:
+    """With its numbers as arrays, new values of a method's parameters need no new compile."""
+    if isinstance(method, str):
+        return _named_with_arrays(method)
+    return jax.tree.map(
+        lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x, float), as_method(method)
+    )
+
+
+@functools.cache
+def _named_with_arrays(name: str) -> Method:
+    return with_arrays(as_method(name))
 
 
 def needs_gyr(method: Method) -> bool:

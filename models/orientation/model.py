@@ -18,6 +18,7 @@ from .rotations import Scalar, Vector, root
 _TUNED = tomllib.loads(Path(__file__).with_name("defaults.toml").read_text("utf-8"))["params"]
 # Standard deviations after a fresh start, in rad and m/s. All are vague.
 _FRESH_TILT, _FRESH_HEADING, _FRESH_SPEED = 0.3, 0.8, 1.0
+_CALM_PACE = 0.1  # rad/s
 
 
 class State(NamedTuple):
@@ -64,7 +65,8 @@ class StrapdownModel(est.Model):
         gyr_noise, acc_noise: of the turn in rad/√s, and of the velocity in m/s/√s.
         heading_noise_per_rate: adds to the turn about the vertical, where scale errors pile up.
         gyr_bias_prior, gyr_bias_walk: in rad/s, and rad/s/√s.
-        velocity_memory: the seconds over which the velocity is forgotten.
+        velocity_memory, velocity_memory_in_calm: the seconds over which it is forgotten.
+        calm_shake: the shake that counts as half calm.
         deviation: the usual error of the local field's direction, in rad.
         deviation_at_start, deviation_if_moving: the same at the first reading, and what motion
             at that time adds.
@@ -88,6 +90,8 @@ class StrapdownModel(est.Model):
     acc_noise_per_shake: Any = _TUNED["acc_noise_per_shake"]
     acc_noise_per_rate: Any = _TUNED["acc_noise_per_rate"]
     velocity_memory: Any = _TUNED["velocity_memory"]
+    velocity_memory_in_calm: Any = _TUNED["velocity_memory_in_calm"]
+    calm_shake: Any = _TUNED["calm_shake"]
     velocity_cost: est.Cost = _tuned_cost("velocity_cost")
     velocity_per_shake: Any = _TUNED["velocity_per_shake"]
     velocity_per_pace: Any = _TUNED["velocity_per_pace"]
@@ -110,6 +114,7 @@ class StrapdownModel(est.Model):
     latency_std: Any = _TUNED["latency_std"]
     tilt_floor: Any = _TUNED["tilt_floor"]
     tilt_per_velocity: Any = _TUNED["tilt_per_velocity"]
+    tilt_per_surge: Any = _TUNED["tilt_per_surge"]
     tilt_per_imbalance: Any = _TUNED["tilt_per_imbalance"]
     heading_floor: Any = _TUNED["heading_floor"]
     heading_per_roughness: Any = _TUNED["heading_per_roughness"]
@@ -122,10 +127,10 @@ class StrapdownModel(est.Model):
         drift = u.rotation @ x.gyr_bias
         frame = SO3(jnp.append(1.0, drift / 2) / jnp.sqrt(1 + drift @ drift / 4)) @ x.frame
         force = _at_end(u.force, drift) @ frame.as_matrix()
-        velocity = jnp.exp(-u.duration / self.velocity_memory) * x.velocity + force[:2] * u.duration
+        velocity = jnp.exp(-u.duration * self.forgetting(u)) * x.velocity + force[:2] * u.duration
 
         # The field's error changes with place and pose, so its clock runs slowly at rest.
-        travel = 1 - 1 / (1 + squares(u.shake / self.travel_shake, u.rate / self.travel_rate))
+        travel = self._travel(u)
         kept = jnp.exp(-u.duration * (self.travel_at_rest + travel) / self.deviation_memory)
         deviation = u.leverage**2 * jnp.where(
             u.north,
@@ -134,6 +139,14 @@ class StrapdownModel(est.Model):
         )
         moved = State(x.gyr_bias, frame, jnp.where(u.level, 0, velocity), kept * x.deviation)
         return moved, est.Gaussian(root(jnp.append(self._inertial_variances(u), deviation)))
+
+    def _travel(self, u: Block) -> Scalar:
+        return 1 - 1 / (1 + squares(u.shake / self.travel_shake, u.rate / self.travel_rate))
+
+    def forgetting(self, u: Block) -> Scalar:
+        """The velocity's rate of decay. In a calm there is no motion left to average out."""
+        calm = 1 / (1 + squares(u.shake / self.calm_shake, u.pace / _CALM_PACE))
+        return 1 / self.velocity_memory + calm / self.velocity_memory_in_calm
 
     def _inertial_variances(self, u: Block) -> Float[Array, "8"]:
         bias = u.duration * squares(self.gyr_bias_walk, self.gyr_bias_walk_per_rate * u.rate)

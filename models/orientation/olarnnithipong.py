@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 import estimation as est
 

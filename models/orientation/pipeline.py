@@ -1,46 +1,26 @@
 """The default method: pre-integrate, run the model as a filter or a smoother, expand."""
 
+import functools
 import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 import estimation as est
-from estimation import native
 
-from .blocks import integrate_all
-from .chunks import as_arrays, pack
+from .blocks import NOTHING, integrate_all
+from .chunks import padded, scan_chunks, unpack
 from .conditions import Block
-from .expansion import anchor, bridge, expand
+from .expansion import expand
 from .model import StrapdownModel
+from .passes import filter_rows, first_memory, smooth_rows
 from .result import Estimate
 from .rotations import GRAVITY
 from .samples import Samples, check_units
 
-# A twentieth of a standard deviation is about a hundredth of a degree.
-SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05)
-_WINDOW = 20  # blocks
-
-
-@est.cached_jit
-def _anchors(
-    model: StrapdownModel, data: est.Data, causal: bool
-) -> tuple[Float[Array, "rows n"], est.Status]:
-    if causal:
-        run: Any = est.filter(model, data, throw=False)
-    else:
-        run = est.smooth(model, data, SOLVER, throw=False)
-    here = (run.mean, run.cov[:, :6, :6], data.u, jnp.cumsum(data.u.level) > 0)
-    there = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), here)
-
-    def visit(_: None, pair: tuple) -> tuple[None, Array]:
-        one = anchor(model, *pair[0])
-        return None, pack(one if causal else bridge(one, anchor(model, *pair[1]), pair[1][2]))
-
-    return native.scan(visit, None, (here, there))[1], run.status
+# In blocks.
+_WINDOW, _FILTER_CHUNK, _SHORTEST_SMOOTH = 20, 512, 512
 
 
 def _plainly_si(u: Block) -> bool:
@@ -57,25 +37,46 @@ def _plainly_si(u: Block) -> bool:
     return bool(max(errors[: min(40, -(-len(errors) // 2))].mean(), errors.mean()) < 0.04)
 
 
-def _raise_or_warn(status: est.Status, t: np.ndarray) -> None:
-    code, row = int(status.code), int(status.row)
-    if code in (est.Cause.NOT_CONVERGED, est.Cause.STALLED):
-        warnings.warn("the smoother did not settle; this is its best estimate", stacklevel=4)
-    elif code != est.Cause.OK:
-        when = f" at t = {t[row]:.3f} s" if row >= 0 else ""
+def raise_failure(cause: Any, t: float) -> None:
+    if cause != est.Cause.OK:
         raise est.EstimationError(
-            f"the estimate failed{when}; look for a huge reading or a bad parameter ({status})"
+            f"the estimate failed at t = {t:.3f} s ({est.Cause(int(cause)).name.lower()}); "
+            "look for a huge reading or a bad parameter"
         )
+
+
+def _smooth(model: StrapdownModel, rows: np.ndarray, filtered: Any, t: np.ndarray) -> Any:
+    # Lengths share their compiled code up to the next power of two.
+    length = max(_SHORTEST_SMOOTH, 1 << (len(rows) - 1).bit_length())
+    index = np.arange(length)
+    filtered = jax.tree.map(
+        lambda x: x[index.clip(max=len(rows) - 1)], filtered._replace(anchor=None)
+    )
+    anchors, status = smooth_rows(model, padded(rows, length), index < len(rows), filtered)
+    if not isinstance(anchors, jax.core.Tracer):
+        if int(status.code) in (est.Cause.NOT_CONVERGED, est.Cause.STALLED):
+            warnings.warn("the smoother did not settle; this is its best estimate", stacklevel=4)
+        else:
+            raise_failure(int(status.code), t.take(int(status.row), mode="clip"))
+    return anchors
 
 
 def run(
     model: StrapdownModel, samples: Samples, causal: bool, gyr_range: float | None, check: bool
 ) -> Estimate:
-    data, track = integrate_all(samples, gyr_range, flush=not causal)
-    if check and not _plainly_si(data.u):
+    rows, track = integrate_all(samples, gyr_range, flush=not causal)
+    if check and not _plainly_si(unpack(rows, NOTHING).block):
         check_units(samples)
-    model = as_arrays(model)
-    anchors, status = _anchors(model, data.pad(), bool(causal))
-    if not isinstance(anchors, jax.core.Tracer):
-        _raise_or_warn(status, data.t)
+    # The smoother's derivative does not depend on where it starts.
+    first = model if causal else jax.tree.map(_constant, model)
+    sweep = functools.partial(filter_rows, first)
+    filtered = scan_chunks(sweep, first_memory(first), rows, _FILTER_CHUNK)
+    t = np.append(samples.t[0], samples.t[track.closes])
+    if not isinstance(filtered.cause, jax.core.Tracer):
+        raise_failure(filtered.cause[-1], t[np.argmax(filtered.cause != est.Cause.OK)])
+    anchors = filtered.anchor if causal else _smooth(model, rows, filtered, t)
     return Estimate(**expand(model, anchors, track, samples)._asdict(), clipped=track.clipped)
+
+
+def _constant(value: Any) -> Any:
+    return jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
-from jaxtyping import Array, Bool
 
 from .rotations import (
-    Flag,
     GRAVITY,
     NORTH,
     UP,
+    Flag,
     Scalar,
     Vector,
     about,
@@ -28,21 +27,18 @@ from .rotations import (
 from .strapdown import Sums
 
 _LOST_ANGLE = 0.25
-_LONGEST_SEARCH = 1.0
 
 
 class Bearings(NamedTuple):
     """Means in the strapdown frame: `force` is a fast one, `gravity` and `field` are slow.
 
-    `age` is the time since the tilt was found, `searching` that since the last upset, and `doubt`
-    the variance of the turn lately hidden.
+    `age` is the time since the tilt was found, and `doubt` the variance of the turn lately hidden.
     """
 
     force: Vector
     gravity: Vector
     field: Vector
     age: Scalar
-    searching: Scalar
     doubt: Scalar
     started: Flag
     tilt_lost: Flag
@@ -50,7 +46,8 @@ class Bearings(NamedTuple):
 
     @classmethod
     def start(cls) -> "Bearings":
-        return cls(GRAVITY * UP, GRAVITY * UP, NORTH, *np.zeros(3), *np.array([False, True, True]))
+        zero, gravity = np.zeros(()), GRAVITY * UP
+        return cls(gravity, gravity, NORTH, zero, zero, np.False_, np.True_, np.True_)
 
 
 def recover(
@@ -65,24 +62,26 @@ def recover(
     upset = jumped | (doubt > _LOST_ANGLE**2) & (sums.doubt > 0.01 * doubt)
     lost = last.tilt_lost | upset
     level = lost & has_acc
-    searching = jnp.where(upset | ~level, 0, last.searching + duration)
-    found = level & ~upset & ((imbalance < 0.2) | (searching > _LONGEST_SEARCH))
     north = (last.heading_lost | lost) & has_mag & (level | ~lost)
 
     jump = choose(level, between(force, up), SO3.identity())
     jump = choose(north, about(up, jump @ sums.field, last.field) @ jump, jump)
-    recent = follow(last.force, force, duration * has_acc, 0.7)
-    gravity = follow(last.gravity, recent, duration, jnp.minimum(last.age, 2))
+    recent = follow(last.force, force, duration * has_acc, jnp.minimum(last.age, 0.7))
+    gravity = follow(
+        last.gravity,
+        jnp.where(last.age < 2, force, recent),
+        duration * has_acc,
+        jnp.minimum(last.age, 2),
+    )
     field = follow(last.field, unit(sums.field), duration * (has_mag & ~lost & ~north), 3.0)
     bearings = Bearings(
         force=jnp.where(lost, last.gravity, recent),
         gravity=jnp.where(lost, last.gravity, gravity),
         field=field,
         age=jnp.where(lost, 0, last.age + duration),
-        searching=searching,
         doubt=doubt,
         started=last.started | level,
-        tilt_lost=lost & ~found,
+        tilt_lost=upset | lost & ~level,
         heading_lost=(last.heading_lost | lost) & ~north,
     )
     return bearings, jump, level, north

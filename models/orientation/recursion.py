@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 import estimation as est
 from estimation import native
 
-from .chunks import as_arrays, scan_chunks
+from .chunks import scan_chunks
 from .result import Estimate
 from .rotations import (
     IDENTITY,
-    Flag,
     NORTH,
     UP,
+    Flag,
     Scalar,
     Vector,
     about,
@@ -96,8 +96,8 @@ def aligned(orientation: SO3, acc: Vector, mag: Vector) -> SO3:
 
 
 def begin(method: Recursion) -> Memory:
-    zeros = np.zeros(3)
-    return Memory(IDENTITY, method._start(), zeros, zeros, *np.zeros(4), np.False_)
+    zero, zeros = np.zeros(()), np.zeros(3)
+    return Memory(IDENTITY, method._start(), zeros, zeros, zero, zero, zero, zero, np.False_)
 
 
 def advance(method: Recursion, last: Memory, sample: Sample) -> tuple[Memory, Estimate]:
@@ -129,5 +129,5 @@ def sweep(method: Recursion, memory: Memory, samples: Sample) -> tuple[Memory, E
 
 
 def run(method: Recursion, samples: Samples) -> Estimate:
-    method, memory = as_arrays(method), jax.tree.map(np.asarray, begin(method))
+    memory = jax.tree.map(np.asarray, begin(method))
     return scan_chunks(lambda last, part: sweep(method, last, part), memory, samples.columns())

@@ -4,7 +4,7 @@ The strapdown frame is the sensor's frame at the first sample, carried along by 
 It drifts only slowly against the earth, so sums over a block of samples lose almost nothing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +37,7 @@ class Sums(NamedTuple):
 
     duration: Scalar
     samples: Scalar
-    rotation: Float[Array, "3 3"]
+    rotation: Float[Any, "3 3"]
     gyr: Vector
     gyr_squared: Scalar
     acc: Vector

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
-import estimation as est
 from estimation import native
 
-from . import blocks, recursion
-from .chunks import as_arrays, flat, pack, unpack
-from .expansion import NO_ANCHOR, Progress, anchor, follow, timing
-from .methods import Method, as_method, check_options
+from . import blocks, passes, recursion
+from .chunks import flat, pack, unpack
+from .expansion import NO_ANCHOR, Progress, follow, timing
+from .methods import Method, check_options, with_arrays
 from .model import StrapdownModel
+from .pipeline import raise_failure
 from .result import Estimate
 from .strapdown import Sample
 
@@ -52,36 +52,36 @@ class _RecursionSteps:
 
 class _StrapdownSteps:
     def __init__(self, model: StrapdownModel, gyr_range: float) -> None:
-        integrator, nothing = blocks.Integrator.start(), blocks.NOTHING
-        self._stream, self._started = est.Stream(model, dtype=np.float64), False
-        first = self._stream.step(0.0, nothing.measurements(), nothing.block)
-        self._advance, (_, self._track, self._row) = _packed(
-            lambda last, sample: blocks.advance(last, sample, np.False_, np.float64(gyr_range)),
+        integrator, memory = blocks.Integrator.start(), passes.Memory.start(model)
+        self._advance, (_, self._track, _) = _packed(
+            lambda last, sample: blocks.advance(last, sample, np.False_, np.array(gyr_range)),
             integrator,
             _NO_SAMPLE,
         )
+
+        def filter_one(last: passes.Memory, row: blocks.Row) -> tuple:
+            new, filtered = passes.filter_step(model, last, row)
+            return new, filtered.anchor, filtered.cause
 
         def follow_one(last: Any, at: Any, track: Any, sample: Sample) -> tuple[Progress, Estimate]:
             progress, output = follow(timing(model), last, at, track, sample.dt, sample.acc)
             return progress, Estimate(**output._asdict(), clipped=track.clipped)
 
+        self._filter, _ = _packed(filter_one, memory, blocks.NOTHING)
         self._follow, (_, self._result) = _packed(
             follow_one, Progress.start(), NO_ANCHOR, self._track, _NO_SAMPLE
         )
-        parts = (first.mean, first.cov, nothing.block, np.False_)
-        self._anchor, _ = _packed(lambda parts: (anchor(model, *parts),), parts)
-        self._state = (flat(integrator), self._anchor(flat(parts))[0], flat(Progress.start()))
+        packed, at, _ = self._filter(flat(memory), flat(blocks.NOTHING))
+        self._state = (flat(integrator), packed, at, flat(Progress.start()))
 
     def __call__(self, t: float, sample: np.ndarray) -> Estimate:
-        integrator, at, progress = self._state
-        integrator, track, packed = self._advance(integrator, sample)
+        integrator, memory, at, progress = self._state
+        integrator, track, row = self._advance(integrator, sample)
         if unpack(np.asarray(track), self._track).closes:
-            row = unpack(np.asarray(packed), self._row)
-            run = self._stream.step(t, row.measurements(), row.block)
-            self._started |= bool(row.block.level)
-            (at,) = self._anchor(flat((run.mean, run.cov, row.block, self._started)))
+            memory, at, cause = self._filter(memory, row)
+            raise_failure(np.asarray(cause)[0], t)
         progress, result = self._follow(progress, at, track, sample)
-        self._state = (integrator, at, progress)
+        self._state = (integrator, memory, at, progress)
         return unpack(np.asarray(result), self._result)
 
 
@@ -93,16 +93,15 @@ class Tracker:
     """
 
     def __init__(self, method: Method | str = "default", *, gyr_range: float | None = None) -> None:
-        method = as_method(method)
+        method = with_arrays(method)
         check_options(method, gyr_range)
-        self._first: float | None = None
         self._last: float | None = None
         self._steps: Callable[[float, np.ndarray], Estimate]
         with jax.enable_x64(True):
             if isinstance(method, StrapdownModel):
-                self._steps = _StrapdownSteps(as_arrays(method), gyr_range or 0.0)
+                self._steps = _StrapdownSteps(method, gyr_range or 0.0)
             else:
-                self._steps = _RecursionSteps(as_arrays(method))
+                self._steps = _RecursionSteps(method)
 
     def step(
         self, t: float, gyr: ArrayLike | None, acc: ArrayLike | None, mag: ArrayLike | None = None
@@ -117,8 +116,7 @@ class Tracker:
                 if np.shape(values) != (3,):
                     raise ValueError(f"{name} has shape {np.shape(values)}, but needs (3,)")
                 sample[start : start + 3] = values
-        first = t if self._first is None else self._first
         with jax.enable_x64(True):
-            result = self._steps(t - first, sample)
-        self._first, self._last = first, t
+            result = self._steps(t, sample)
+        self._last = t
         return result

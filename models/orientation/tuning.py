@@ -13,17 +13,17 @@ import estimation as est
 from estimation import io, native
 
 from ..calibration import SensorModel
-from .blocks import integrate_all
+from .blocks import NOTHING, integrate_all
+from .chunks import flat, pack, unpack
 from .complementary import Bachmann
+from .expansion import NO_ANCHOR, pose, timing
+from .model import StrapdownModel
+from .passes import Packed, filter_rows, first_memory, smooth_rows
 from .recursion import Recursion, advance, begin
-from .strapdown import Sample
-from .expansion import anchor, pose, timing
-from .model import State, StrapdownModel
-from .pipeline import SOLVER
-from .chunks import flat, pack
 from .rotations import Scalar
 from .samples import Samples, checked
 from .simulation import ramp, simulate
+from .strapdown import Sample
 
 # Errors below these, in radians, are as likely the reference's own.
 _TOTAL_FLOOR, _TILT_FLOOR = np.radians([0.5, 0.3])
@@ -41,6 +41,8 @@ _FIRST_GUESS = StrapdownModel(
     acc_noise_per_shake=0.004,
     acc_noise_per_rate=0.004,
     velocity_memory=10.0,
+    velocity_memory_in_calm=1.0,
+    calm_shake=0.5,
     velocity_cost=est.StudentT(0.02, dof=4.0),
     velocity_per_shake=0.07,
     velocity_per_pace=0.03,
@@ -63,6 +65,7 @@ _FIRST_GUESS = StrapdownModel(
     latency_std=0.002,
     tilt_floor=0.003,
     tilt_per_velocity=0.003,
+    tilt_per_surge=0.01,
     tilt_per_imbalance=0.3,
     heading_floor=0.01,
     heading_per_roughness=0.2,
@@ -86,10 +89,12 @@ def read_trials(folder: Path) -> list[Trial]:
     trials = []
     for file in files:
         one = io.read(file, need=("gyr", "acc", "quat"), check=False)
-        scored = np.isfinite(one.quat).all(axis=1)
-        scored &= one["movement"] != 0 if "movement" in one else True
-        reference = np.where(scored[:, None], one.quat, [1.0, 0, 0, 0])
-        samples = checked(one.t, one.gyr, one.acc, one.mag)
+        quat = np.asarray(one.quat)
+        scored = np.all(np.isfinite(quat), axis=1) & (
+            one["movement"] != 0 if "movement" in one else True
+        )
+        reference = np.where(np.reshape(scored, (-1, 1)), quat, [1.0, 0, 0, 0])
+        samples = checked(one.t, one.gyr, np.asarray(one.acc), one.mag)
         trials.append(Trial(file.relative_to(folder).as_posix(), samples, reference, scored))
     return trials
 
@@ -121,10 +126,20 @@ def _stress_trials() -> list[Trial]:
     ]
 
 
-class Example(NamedTuple):
-    """A trial at the ends of its blocks, and how much it counts."""
+def _degraded(trial: Trial, rng: np.random.Generator) -> Trial:
+    """The trial from its middle on, so without a first rest, and with a worse gyroscope."""
+    start = len(trial.scored) // 2
+    t, _, gyr, acc, mag = jax.tree.map(lambda x: x[start:], trial.samples)
+    gyr = gyr @ rng.normal(np.eye(3), 0.004) + rng.normal(0, 0.005, 3)
+    scored = trial.scored[start:] & (t > t[0] + 5)
+    return Trial(trial.name, checked(t, gyr, acc, mag), trial.reference[start:], scored)
 
-    data: est.Data
+
+class Example(NamedTuple):
+    """A trial at the ends of its blocks, and how much it counts. `active` is false on padding."""
+
+    rows: Packed
+    active: Bool[Any, " rows"]
     attitude: Float[Any, "rows 4"]
     gyr: Float[Any, "rows 3"]
     reference: Float[Any, "rows 4"]
@@ -133,29 +148,29 @@ class Example(NamedTuple):
 
 
 def _example(trial: Trial, weight: float) -> Example:
-    data, track = integrate_all(trial.samples, None, flush=False)
+    rows, track = integrate_all(trial.samples, None, flush=False)
     ends = np.append(0, np.flatnonzero(track.closes))
-    scored = trial.scored[ends] & (np.cumsum(data.u.level) > 0)
-    rows = (track.attitude[ends], track.gyr[ends], trial.reference[ends], scored)
-    return Example(data, *rows, weight)
+    scored = trial.scored[ends] & (np.cumsum(unpack(rows, NOTHING).block.level) > 0)
+    at_ends = (track.attitude[ends], track.gyr[ends], trial.reference[ends], scored)
+    return Example(rows, np.ones(len(rows), bool), *at_ends, weight)
 
 
-def _score(model: StrapdownModel, example: Example, mean: State, cov: Array) -> Scalar:
+def _score(model: StrapdownModel, example: Example, anchors: Packed) -> Scalar:
     """Logarithms, so that every recording counts by its relative gain, not by its difficulty."""
 
     def visit(totals: Array, row: tuple) -> tuple[Array, None]:
-        x, cov, u, attitude, gyr, reference, scored = row
-        at = anchor(model, x, cov, u, jnp.array(True))
+        packed, has_north, attitude, gyr, reference, scored = row
+        at = unpack(packed, NO_ANCHOR)
         quat, cov = pose(timing(model), at.frame, at.cov, SO3(attitude), gyr - at.gyr_bias)
         w, east, north, up = (quat @ SO3(reference).inverse()).wxyz
-        tilt, heading = 4 * (east**2 + north**2), 4 * up**2 / (w**2 + up**2) * (u.leverage > 0)
-        level, veer = (cov[0, 0] + cov[1, 1]) / 2, jnp.where(u.leverage > 0, cov[2, 2], 1)
+        tilt, heading = 4 * (east**2 + north**2), 4 * up**2 / (w**2 + up**2) * has_north
+        level, veer = (cov[0, 0] + cov[1, 1]) / 2, jnp.where(has_north, cov[2, 2], 1)
         # Student-t's with 8 degrees of freedom, so that a few bad seconds do not widen every band.
         surprise = 5 * jnp.log1p(tilt / level / 8) + jnp.log(level)
         surprise += 4.5 * jnp.log1p(heading / veer / 8) + jnp.log(veer) / 2
         return totals + jnp.where(scored, jnp.array([tilt + heading, tilt, surprise / 3]), 0), None
 
-    rows = (mean, cov[:, :6, :6], example.data.u, *example[1:-1])
+    rows = (anchors, unpack(example.rows, NOTHING).block.leverage > 0, *example[2:-1])
     total, tilt, surprise = native.scan(visit, jnp.zeros(3), rows)[0] / example.scored.sum()
     accuracy = jnp.log(total + _TOTAL_FLOOR**2) / 2 + jnp.log(tilt + _TILT_FLOOR**2) / 4
     return accuracy + _HONESTY * surprise
@@ -163,11 +178,10 @@ def _score(model: StrapdownModel, example: Example, mean: State, cov: Array) -> 
 
 def default_loss(model: StrapdownModel, example: Example) -> Scalar:
     """The mean score of the filter and the smoother, and a pull toward the first guess."""
-    causal = est.filter(model, example.data, throw=False)
-    smoothed = est.smooth(model, example.data, SOLVER, throw=False)
-    score = _score(model, example, causal.mean, causal.cov)
-    # The derivative of the smoother's covariance would cost more than all the rest.
-    score += _score(model, example, smoothed.mean, jax.lax.stop_gradient(smoothed.cov))
+    rows = example.rows * example.active[:, None]
+    filtered = filter_rows(model, first_memory(model), rows)[1]
+    smoothed = smooth_rows(model, rows, example.active, filtered, hold_cov=True)[0]
+    score = _score(model, example, filtered.anchor) + _score(model, example, smoothed)
     distances = jnp.log(pack(model) / flat(_FIRST_GUESS))
     return example.weight * score / 2 + _RESTRAINT * distances @ distances
 
@@ -186,9 +200,13 @@ def default_task(data: Path, folds: int = 0, fold: int = 0) -> est.learning.Task
     real, simulated = _split(read_trials(data), folds, fold)[0], _stress_trials()
     # Each folder is one device, whose trials say less than as many independent ones would.
     folders = [Path(trial.name).parent for trial in real]
-    weights = [folders.count(folder) ** -0.5 for folder in folders] + [0.25] * len(simulated)
+    weights = [folders.count(folder) ** -0.5 for folder in folders]
+    rng = np.random.default_rng(0)
+    degraded = [_degraded(trial, rng) for trial in real[::3]]
+    weights += [weight / 2 for weight in weights[::3]] + [0.25] * len(simulated)
+    trials = real + degraded + simulated
     with jax.enable_x64(True):
-        examples = list(map(_example, real + simulated, np.divide(weights, np.mean(weights))))
+        examples = list(map(_example, trials, np.divide(weights, np.mean(weights))))
     return est.learning.Task(params=_FIRST_GUESS, loss=default_loss, examples=examples)
 
 

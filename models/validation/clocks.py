@@ -86,7 +86,7 @@ def synchronize(
     ]
     steps = [float(np.median(np.diff(stamps))) for stamps, _ in series]
     step = max(*steps, *(np.ptp(stamps) / _LONGEST_GRID for stamps, _ in series))
-    ours, theirs = (_on_grid(*one, step) for one in series)
+    ours, theirs = (_on_grid(stamps, values, step) for stamps, values in series)
     start, reference_start = (float(stamps[0]) for stamps, _ in series)
     unshifted = (start - reference_start) / step
     reach = np.inf if max_offset is None else max_offset / step + 1

@@ -3,7 +3,7 @@
 import enum
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -109,7 +109,7 @@ def compare(
             reference.quat,
             sync=sync,
             max_offset=max_offset,
-            frames=frames.value,
+            frames=cast(Any, frames.value),
             order=order.value,
             where=None if where is None else reference[where],
         )
