@@ -1,3 +1,11 @@
+from .finger import FingerModel as FingerModel
 from .fusion import Track as Track
 from .fusion import track as track
+from .glove import Glove as Glove
+from .glove import Motion as Motion
+from .glove import track_glove as track_glove
 from .model import MarkerModel as MarkerModel
+from .simulator import Simulation as Simulation
+from .simulator import simulate as simulate
+from .tasks import grasp_times as grasp_times
+from .tasks import rank_test as rank_test

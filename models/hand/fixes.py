@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from .readings import Readings, Vectors, as_rows, as_seconds, latest
 
-_LEAST_NOISE = 3e-4
 _FASTEST_HAND = 15.0
 
 
@@ -68,9 +67,13 @@ def check_metres(t: np.ndarray, fixes: Fixes) -> None:
         )
 
 
-def noise(t: np.ndarray, fixes: Fixes) -> Float[np.ndarray, " 3"]:
-    """Each axis's standard deviation, from how far a fix lies off the cubic through four others."""
+def noise(t: np.ndarray, fixes: Fixes, causal: bool) -> Float[np.ndarray, " 3"]:
+    """Each axis's standard deviation, from how far a fix lies off the cubic through four others.
+
+    If `causal`, only the first fixes count, and a millimetre is the least: they may be calm ones.
+    """
     stamps, first = np.unique((t + fixes.lag)[fixes.seen], return_index=True)
+    stamps = stamps[: 100 if causal else None]
     if len(stamps) < 20:
         return np.full(3, 0.001)
     windows = np.arange(len(stamps) - 4)[:, None] + np.arange(5)
@@ -79,4 +82,6 @@ def noise(t: np.ndarray, fixes: Fixes) -> Float[np.ndarray, " 3"]:
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
     misfits = np.einsum("nk,nkd->nd", weights, fixes.position[fixes.seen][first][windows])
     # A low quantile, since one false fix spoils five windows; 0.385 is a normal's.
-    return np.maximum(np.percentile(np.abs(misfits), 30, axis=0) / 0.385, _LEAST_NOISE)
+    return np.maximum(
+        np.percentile(np.abs(misfits), 30, axis=0) / 0.385, 0.001 if causal else 0.0003
+    )

@@ -1,35 +1,26 @@
 """Position and orientation from one inertial sensor and one marker."""
 
 import dataclasses
+import itertools
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
-from jaxlie import SO3
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
 
 import estimation as est
 
 from ..validation.quaternions import continuous
 from . import passes
 from .fixes import Fixes, check_metres, noise, placed
-from .model import Inputs, MarkerModel, State
+from .following import MISMATCH, false_distance, follow, jump_distance, misses
+from .model import MarkerModel
 from .passes import Pass
-from .readings import Readings, Vectors, checked, latest, pad, rows_of, step_means, traced
+from .readings import Readings, Vectors, checked, pad, require_finite, rows_of, traced
 
-_HEADINGS = np.radians([0, 90, 180, 270])
-_FALSE_FIX = 10.0  # times the marker's noise
-_PATIENCE = 1.0  # seconds for which fixes are rejected before they are believed
-_RECOVERY = 0.3
-_COMPASS_STEP = 0.5  # The field's errors last, so more readings would add no information.
 _WINDOW = 24_576  # rows that are smoothed at once, which bounds the memory
-_MISMATCH = (
-    "check that the positions are in metres, in a right-handed frame with z up, on the sensor's "
-    "clock, and that the marker is fixed to the sensor's segment"
-)
+_LONGEST_BLIND = 0.25  # seconds without inertial readings, after which the orientation is lost
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,10 +34,10 @@ class Track:
         velocity: the sensor's.
         position_cov, cov: of the position, and of the orientation error's rotation vector.
         gyr_bias: to subtract from the readings.
+        latency: how much later the marker stamps an instant than the sensor does.
         seen: whether the row has a fix.
         rejected: whether that fix was taken as false.
         lever_arm, lever_arm_cov: from the sensor to the marker, in the sensor's frame.
-        latency: how much later the marker stamps an instant than the sensor does.
         heading_offset: the turn about z from the sensor's own earth frame to the marker's frame.
             That earth frame is magnetic east-north-up, or without `mag` the levelled first pose.
     """
@@ -57,11 +48,11 @@ class Track:
     position_cov: Float[np.ndarray, "n 3 3"]
     cov: Float[np.ndarray, "n 3 3"]
     gyr_bias: Vectors
+    latency: Float[np.ndarray, " n"]
     seen: Bool[np.ndarray, " n"]
     rejected: Bool[np.ndarray, " n"]
     lever_arm: Float[np.ndarray, " 3"]
     lever_arm_cov: Float[np.ndarray, "3 3"]
-    latency: float
     heading_offset: float
 
 
@@ -87,7 +78,7 @@ def track(
         position_t: the stamps of `position`, if it has its own.
         causal: whether each row may use only the samples up to its own.
         model: other noises and costs, or a known lever arm. By default the marker's noise is
-            measured from the recording, or taken as 1 mm if `causal`.
+            measured from the recording; if `causal`, from its first 100 fixes.
         check: whether to refuse values that cannot be in these units.
     """
     readings = checked(t, gyr, acc, mag, check)
@@ -95,19 +86,13 @@ def track(
     if check:
         check_metres(readings.t, fixes)
     if model is None:
-        scale = np.full(3, 0.001) if causal else noise(readings.t, fixes)
-        model = MarkerModel(marker=est.StudentT(scale))
-    scale = np.asarray(model.marker.scale)
-    limit = _FALSE_FIX * np.abs(scale).max()
-    if not limit > 0:
+        model = MarkerModel(marker=est.StudentT(noise(readings.t, fixes, causal)))
+    if not np.any(model.marker.scale):
         raise ValueError("the marker's noise must be above zero")
 
     with jax.enable_x64(True):
-        run, u = _follow(traced(model), readings, fixes, limit, causal)
-        if not causal:
-            far = _misses(run, fixes) > max(limit, 0.05)
-            kept = np.where(far[:, None], np.nan, fixes.position)
-            run = _smooth(traced(model), est.Data(readings.t, {"marker": kept}, u), run)
+        pieces = [rows_of((readings, fixes), piece) for piece in _pieces(readings, fixes)]
+        run = _joined([_solve(traced(model), *piece, causal) for piece in pieces])
     rows, quat = run.rows, continuous(np.asarray(run.rows.state.orientation.wxyz))
     offset = (
         run.params["heading_offset"] if readings.mag.any() else 2 * np.arctan2(*quat[0, [3, 0]])
@@ -121,10 +106,10 @@ def track(
         cov=rows.cov,
         gyr_bias=rows.state.gyr_bias,
         seen=fixes.seen,
-        rejected=_misses(run, fixes) > limit,
+        rejected=misses(run, fixes) > false_distance(model),
         lever_arm=run.params["lever_arm"],
-        lever_arm_cov=run.params_cov[2:, 2:],
-        latency=float(run.params["latency"]),
+        lever_arm_cov=run.params_cov[1:, 1:],
+        latency=rows.state.latency,
         heading_offset=float(np.angle(np.exp(1j * offset))),
     )
     _warn(result)
@@ -133,110 +118,49 @@ def track(
 
 def _warn(result: Track) -> None:
     if (share := result.rejected.sum() / result.seen.sum()) > 0.25:
-        warnings.warn(f"{share:.0%} of the fixes were rejected; {_MISMATCH}", stacklevel=3)
+        warnings.warn(f"{share:.0%} of the fixes were rejected; {MISMATCH}", stacklevel=3)
     if result.cov[:, 2, 2].min() > 0.2**2:
         text = "the data do not determine the heading: the hand must accelerate sideways in view"
         warnings.warn(text, est.UndeterminedWarning, stacklevel=3)
 
 
-def _inputs(readings: Readings, fixes: Fixes) -> Inputs:
-    t = readings.t
-    # Out of sight, the hand is still known to stay slow: about 1 m/s, anew each second.
-    speed = np.where(readings.rest, 0.05, readings.step**-0.5)
-    hidden = t - t[latest(fixes.seen)] > _PATIENCE
-    fields = np.flatnonzero(readings.mag.any(axis=1))
-    used = fields[np.unique((t[fields] - t[0]) // _COMPASS_STEP, return_index=True)[1]]
-    mag = np.zeros_like(readings.mag)
-    mag[used] = readings.mag[used]
-    gyr, acc = step_means(readings.gyr), step_means(readings.acc)
-    return Inputs(gyr, acc, readings.doubt, readings.rest, speed * hidden, fixes.lag, mag)
+def _pieces(readings: Readings, fixes: Fixes) -> list[slice]:
+    """Start afresh after each long loss of inertial readings, where there are fixes to do so."""
+    t, measured = readings.t, np.flatnonzero(readings.measured)
+    resumed = measured[1:][np.diff(t[measured]) > max(_LONGEST_BLIND, 5 * readings.step)]
+    cuts = [0]
+    for row in resumed:
+        if fixes.seen[cuts[-1] : row].sum() > 1 and fixes.seen[row:].sum() > 1:
+            cuts.append(row)
+    return [slice(*ends) for ends in itertools.pairwise([*cuts, len(t)])]
 
 
-def _starts(model: MarkerModel, readings: Readings, fixes: Fixes) -> list[MarkerModel]:
-    """The model, started level at several headings."""
-    level = Rotation.align_vectors([0, 0, 1], readings.acc[0])[0]
-    field = readings.mag[readings.mag.any(axis=1).argmax()]
-    place, zeros, starts = fixes.position[fixes.seen.argmax()], np.zeros(3), []
-    for heading in _HEADINGS:
-        turn = Rotation.from_rotvec([0, 0, heading]) * level
-        east, north, _ = turn.apply(field)
-        state = State(SO3(np.roll(turn.as_quat(), 1)), zeros, place, zeros, zeros)  # type: ignore[arg-type]
-        offset = np.asarray(np.arctan2(-east, north))
-        starts.append(dataclasses.replace(model, start=state, heading_offset=offset))
-    return starts
-
-
-def _misses(run: Pass, fixes: Fixes) -> np.ndarray:
-    return np.nan_to_num(np.linalg.norm(fixes.position - run.rows.expected, axis=1))
-
-
-def _require_finite(run: Pass, t: np.ndarray) -> None:
-    code, row = int(run.status.code), int(run.status.row)
-    if code not in (est.Cause.OK, est.Cause.NOT_CONVERGED, est.Cause.STALLED):
-        when = f" at t = {t[min(row, len(t) - 1)]:.3f} s" if row >= 0 else ""
-        raise est.EstimationError(f"tracking failed{when} ({run.status})")
-
-
-def _best(starts: list[MarkerModel], data: est.Data, causal: bool) -> Pass:
-    """At each row, the filter that the fixes surprised least: so far, or else in all."""
-    count, padded = len(data.dt), pad(data)
-    runs, surprises = zip(*jax.device_get([passes.filtered(m, padded) for m in starts]), strict=True)
-    totals = np.cumsum(surprises, axis=1)[:, :count]
-    totals[[not run.status for run in runs]] = np.inf
-    # The margin keeps noise from choosing while the hand has not yet moved.
-    totals[0] -= 2
-    chosen = totals.argmin(axis=0) if causal else np.full(count, totals[:, -1].argmin())
-    last = runs[chosen[-1]]
-    _require_finite(last, data.t)
-    rows = [run.rows for run in runs]
-    return last._replace(rows=jax.tree.map(lambda *x: np.stack(x)[chosen, np.arange(count)], *rows))
-
-
-def _lock_out(t: np.ndarray, seen: np.ndarray, missed: np.ndarray) -> tuple[float, float] | None:
-    """The first stretch of `_PATIENCE` in which every fix was rejected, if there is one."""
-    stamps, missed = t[seen], missed[seen]
-    began = stamps[latest(missed & ~np.append(False, missed[:-1]))]
-    (late,) = np.nonzero(missed & (stamps - began >= _PATIENCE))
-    return (began[late[0]], stamps[late[0]]) if len(late) else None
-
-
-def _follow(
-    model: MarkerModel, readings: Readings, fixes: Fixes, limit: float, causal: bool
-) -> tuple[Pass, Inputs]:
-    """Filter; wherever the filter loses the marker, doubt the inertial readings and run again."""
-    t, u, starts = readings.t, _inputs(readings, fixes), _starts(model, readings, fixes)
-    settled = -np.inf
-    for _ in range(4 + min(int(np.ptp(t) / 10), 30)):
-        run = _best(starts, est.Data(t, {"marker": fixes.position}, u), causal)
-        lost = _lock_out(t, fixes.seen & (t > settled), _misses(run, fixes) > limit)
-        if lost is None:
-            return run, u
-        begin = lost[1] if causal else lost[0] - 0.05
-        settled = begin + _RECOVERY
-        u = u._replace(doubt=np.where((t > begin) & (t <= settled), 1.0, u.doubt))
-    raise ValueError(
-        f"the marker and the inertial sensor keep disagreeing, last at t = {settled:.1f} s; "
-        f"{_MISMATCH}"
+def _joined(parts: list[Pass]) -> Pass:
+    """All the rows, with the parameters of the part that knows the lever arm best."""
+    surest = min(parts, key=lambda part: np.trace(part.params_cov[1:, 1:]))
+    return surest._replace(
+        rows=jax.tree.map(lambda *x: np.concatenate(x), *(p.rows for p in parts))
     )
 
 
-def _smooth(model: MarkerModel, data: est.Data, guide: Pass) -> Pass:
-    """Smooth from the filter's pass, in overlapping windows if the recording is long."""
-    count, margin = len(data.dt), _WINDOW // 16
+def _solve(model: MarkerModel, readings: Readings, fixes: Fixes, causal: bool) -> Pass:
+    guide, u = follow(model, readings, fixes, causal)
+    if causal:
+        return guide
+    far = misses(guide, fixes) > jump_distance(model)
+    y = {"marker": np.where(far[:, None], np.nan, fixes.position)}
+    # Its priors are so wide that centring them on the filter's values counts little twice.
+    model = est.set_fields(model, guide.params)
+    count, margin, parts = len(readings.t), _WINDOW // 16, []
     size = count if count <= _WINDOW else _WINDOW - 2 * margin
-    # These priors are so wide that centring them on the filter's values counts nothing twice.
-    model, parts = est.set_fields(model, guide.params), []
     for begin in range(0, count, size):
         low = max(min(begin - margin, count - _WINDOW), 0)
         window = np.arange(low, min(low + _WINDOW, count))
-        part = pad(est.Data(*rows_of((data.t, data.y, data.u), window)))
-        guess = rows_of(guide.rows.state, window[np.arange(len(part.dt)).clip(max=len(window) - 1)])
+        data = pad(est.Data(*rows_of((readings.t, y, u), window)))
+        guess = rows_of(guide.rows.state, np.pad(window, (0, len(data.dt) - len(window)), "edge"))
         started = dataclasses.replace(model, start=rows_of(guess, 0))
-        run: Any = jax.device_get(passes.smoothed(started, part, guess))
-        _require_finite(run, part.t)
-        if not run.status:
-            warnings.warn("the smoother did not settle; this is its best estimate", stacklevel=3)
+        run = jax.device_get(passes.smoothed(started, data, guess))
+        require_finite(run.status, data.t)
         own = slice(begin - low, min(begin + size, count) - low)
         parts.append(run._replace(rows=rows_of(run.rows, own)))
-    surest = min(parts, key=lambda part: np.trace(part.params_cov[2:, 2:]))
-    return surest._replace(rows=jax.tree.map(lambda *x: np.concatenate(x), *(p.rows for p in parts)))
+    return _joined(parts)

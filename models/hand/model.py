@@ -14,13 +14,17 @@ GRAVITY = np.array([0.0, 0.0, 9.81])
 
 
 class State(NamedTuple):
-    """The sensor's orientation and velocity, and the marker's position, in the marker's frame."""
+    """The sensor's orientation and velocity, and the marker's position, in the marker's frame.
+
+    `latency` is how much later the marker stamps an instant than the sensor does, in seconds.
+    """
 
     orientation: SO3
     velocity: Float[Any, "3"]
     position: Float[Any, "3"]
     gyr_bias: Float[Any, "3"]
     acc_bias: Float[Any, "3"]
+    latency: Float[Any, ""]
 
 
 class Inputs(NamedTuple):
@@ -44,42 +48,48 @@ class Inputs(NamedTuple):
     mag: Any
 
 
+def _level_at_origin() -> State:
+    identity: Any = np.array([1.0, 0, 0, 0])
+    zeros = np.zeros(3)
+    return State(SO3(identity), zeros, zeros, zeros, zeros, np.zeros(()))
+
+
 class MarkerModel(est.Model):
     """Strapdown navigation in the marker's frame, corrected by the sensor "marker".
 
     Attributes:
         marker: the cost of a fix, in metres.
         lever_arm: from the sensor to the marker, in the sensor's frame.
-        latency: how much later the marker stamps an instant than the sensor does, in seconds.
         heading_offset: the turn about z from magnetic east-north-up to the marker's frame.
-        lever_arm_std, latency_std: how well those are known beforehand.
+        lever_arm_std, latency_std: how well the lever arm and the latency are known beforehand.
         gyr_noise, acc_noise: densities, per √Hz. They also cover the skin's motion.
-        gyr_scale_noise: the density added per rad/s, for errors of scale and alignment.
+        gyr_motion_noise, acc_motion_noise: the densities added per rad/s of turning, for errors
+            of scale and alignment.
         slip: the marker's motion against the sensor, in m/√s.
-        gyr_bias_walk, acc_bias_walk: per √s.
+        gyr_bias_walk, acc_bias_walk, latency_walk: per √s.
         compass: the cost of the field's heading, in radians.
         start: the state that the prior is centred on.
     """
 
     marker: est.Cost = eqx.field(default_factory=lambda: est.StudentT(0.001))
     lever_arm: Any = eqx.field(default_factory=lambda: np.zeros(3))
-    latency: Any = 0.0
     heading_offset: Any = 0.0
     lever_arm_std: Any = 0.1
     latency_std: Any = 0.02
     gyr_noise: Any = 5e-4
-    gyr_scale_noise: Any = 2e-3
+    gyr_motion_noise: Any = 2e-3
     acc_noise: Any = 0.02
-    slip: Any = 1e-3
+    acc_motion_noise: Any = 0.01
+    slip: Any = 2e-3
     gyr_bias_walk: Any = 1e-4
     acc_bias_walk: Any = 2e-3
+    latency_walk: Any = 1e-3
     compass: est.Cost = eqx.field(default_factory=lambda: est.StudentT(0.15))
-    start: State = eqx.field(
-        default_factory=lambda: State(SO3(np.array([1.0, 0, 0, 0])), *np.zeros((4, 3)))  # type: ignore[arg-type]
-    )
+    start: State = eqx.field(default_factory=_level_at_origin)
 
     def initial(self) -> tuple[State, est.Cost]:
-        return self.start, est.Gaussian(np.repeat([0.6, 1.0, 1.0, 0.05, 0.2], 3))
+        scales = jnp.append(np.repeat([0.6, 1.0, 1.0, 0.05, 0.2], 3), self.latency_std)
+        return self.start, est.Gaussian(scales)
 
     def transition(self, x: State, u: Inputs, dt: Array) -> tuple[State, est.Cost]:
         turn, force = (u.gyr - x.gyr_bias) * dt, u.acc - x.acc_bias
@@ -92,19 +102,20 @@ class MarkerModel(est.Model):
             velocity=x.velocity + change,
             position=x.position + (x.velocity + change / 2) * dt + swing,
         )
-        gyr = jnp.sqrt(self.gyr_noise**2 + self.gyr_scale_noise**2 * (u.gyr @ u.gyr))
+        rate2 = u.gyr @ u.gyr
         densities = [
-            gyr + 0.6 * u.doubt,
-            self.acc_noise + 3 * u.doubt,
-            self.slip + 0.5 * u.doubt**2,
+            jnp.sqrt(self.gyr_noise**2 + self.gyr_motion_noise**2 * rate2) + 0.3 * u.doubt,
+            jnp.sqrt(self.acc_noise**2 + self.acc_motion_noise**2 * rate2) + 3 * u.doubt,
+            self.slip + 0.2 * u.doubt**2,
             self.gyr_bias_walk,
             self.acc_bias_walk,
         ]
-        return moved, est.Gaussian(jnp.repeat(jnp.array(densities), 3) * jnp.sqrt(dt))
+        scales = jnp.append(jnp.repeat(jnp.array(densities), 3), self.latency_walk)
+        return moved, est.Gaussian(scales * jnp.sqrt(dt))
 
     def marker_position(self, x: State, u: Inputs) -> Float[Array, "3"]:
         """Where the marker is seen `u.lag` after the row."""
-        ahead = u.lag - self.latency
+        ahead = u.lag - x.latency
         carried = x.orientation @ (jnp.cross(u.gyr, self.lever_arm) + ahead / 2 * u.acc)
         return x.position + ahead * (x.velocity + carried - ahead / 2 * GRAVITY)
 

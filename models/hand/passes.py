@@ -52,7 +52,6 @@ class _Gated(est.Cost):
 def _static(model: MarkerModel) -> dict[str, est.Cost]:
     return {
         "heading_offset": est.Gaussian(3.0),
-        "latency": est.Gaussian(model.latency_std),
         "lever_arm": est.Gaussian(model.lever_arm_std),
     }
 

@@ -1,5 +1,6 @@
 """One inertial sensor's arrays, checked and made ready for the models."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ _LEAST_ROWS = 3072
 
 
 class Readings(NamedTuple):
-    """Missing values are filled in, and `doubt`, from 0 to 1, says where. Nothing looks ahead.
+    """Rows that were not `measured` are filled in, and get a `doubt` of up to 1.
 
     `mag` has unit length, or is zero where it was not measured.
     """
@@ -26,6 +27,7 @@ class Readings(NamedTuple):
     gyr: Vectors
     acc: Vectors
     mag: Vectors
+    measured: Bool[np.ndarray, " n"]
     doubt: Float[np.ndarray, " n"]
     rest: Bool[np.ndarray, " n"]
 
@@ -101,12 +103,22 @@ def checked(
     doubt = np.clip(np.maximum(blind / 0.3, (shock - 10) / 50), 0, 1)
     rest = _at_rest(gyr, acc, max(round(1 / step), 5)) & measured
     strength = np.linalg.norm(mag, axis=1, keepdims=True)
-    return Readings(t, gyr, acc, mag / np.where(strength > 0, strength, 1), doubt, rest)
+    mag /= np.where(strength > 0, strength, 1)
+    return Readings(t, gyr, acc, mag, measured, doubt, rest)
 
 
 def pad(data: est.Data) -> est.Data:
     """Short recordings all get one length: compiling takes far longer than the extra rows."""
     return data.pad(_LEAST_ROWS if len(data.dt) <= _LEAST_ROWS else None)
+
+
+def require_finite(status: est.Status, t: np.ndarray) -> None:
+    code, row = int(status.code), int(status.row)
+    if code in (est.Cause.NOT_CONVERGED, est.Cause.STALLED):
+        warnings.warn("the smoother did not settle; this is its best estimate", stacklevel=4)
+    elif code != est.Cause.OK:
+        when = f" at t = {t[min(row, len(t) - 1)]:.3f} s" if row >= 0 else ""
+        raise est.EstimationError(f"tracking failed{when} ({status})")
 
 
 def traced(model: Any) -> Any:
