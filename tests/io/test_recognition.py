@@ -17,6 +17,18 @@ SI = "acc_*_m_s2,gyr_*_rad_s"
         ("Zeit (s),Beschleunigung * (m/s²),Gyroskop * (rad/s)", 1, True),
         ("sec,Linear Acceleration *,Angular Rate *", 1, True),
         ("epoc (ms),accelerometerAcceleration*(G),gyroRotation*(d/s)", 1e3, False),
+        (
+            "time (us),accSmooth[0] (g),accSmooth[1] (g),accSmooth[2] (g),gyro (*) [deg/s]",
+            1e6,
+            False,
+        ),
+        ("时间(s),*轴加速度,角速度*(°/s)", 1, False),
+        ("Время (мс),Ускорение * (м/с²),Гироскоп * (рад/с)", 1e3, True),
+        ("Time since start in ms,Ac*,Roll Rate (˚/s),Pitch Rate (˚/s),Yaw Rate (˚/s)", 1e3, False),
+        ("Time (0.1 s),Acc * (m/sÂ²),Gyr * (rad/s)", 10, True),
+        ("Aika (ms),Acc * (g),Gyr * (Â°/s)", 1e3, False),
+        ("X_Value,Acc *,Gyro *", 1, True),
+        ("timestamp,alpha_*,omega_*", 1e9, True),
         ("timestamp,acc1,acc2,acc3,gyro_rad[0],gyro_rad[1],gyro_rad[2]", 1e6, True),
     ],
 )

@@ -8,7 +8,7 @@ import numpy as np
 
 from . import names, vendors
 from .table import Table, listing, numbers
-from .units import split_unit
+from .units import GRAVITY, split_unit
 
 Columns = Mapping[str, str | int | Sequence[str | int]]
 ROLES = {"t": 1, "gyr": 3, "acc": 3, "mag": 3, "quat": 4}
@@ -29,6 +29,7 @@ class Signal:
     variant: tuple[str, ...] = ()
     signs: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
     numbered: bool = False
+    note: str = ""
 
     def values(self, table: Table) -> np.ndarray:
         if len(self.headers) == 9:
@@ -79,6 +80,25 @@ def find_signals(parts: dict[str, Table]) -> list[Signal]:
                 Signal(quantity, part, headers, label, variant, numbered=order.isdigit())
             )
     return signals
+
+
+def with_unnamed_acc(signals: list[Signal], parts: dict[str, Table]) -> list[Signal]:
+    """Take a lone x, y, z or gx, gy, gz for an accelerometer, if it has the length of gravity."""
+    if len(parts) > 1 or len(signals) > 1:
+        return signals
+    ((part, table),) = parts.items()
+    stem = "g" if signals else ""
+    if not all(stem + axis in table for axis in "xyz"):
+        return signals
+    headers = tuple(table.find(stem + axis) for axis in "xyz")
+    if any(table.units[h] or table.columns[h].dtype.kind not in "iuf" for h in headers):
+        return signals
+    lengths = np.linalg.norm(table.stack(headers), axis=1)
+    is_gravity = any(np.mean(np.abs(lengths / size - 1) < 0.15) > 0.5 for size in (1, GRAVITY))
+    if not is_gravity or (signals and signals[0].headers != headers):
+        return signals
+    note = f"took {', '.join(headers)} for an accelerometer, by their length (--column chooses)"
+    return [Signal("acc", part, headers, note=note)]
 
 
 def incomplete_groups(parts: dict[str, Table]) -> list[str]:
@@ -194,14 +214,18 @@ def choose(signals: list[Signal], notes: list[str]) -> dict[str, Signal]:
     for quantity in ("gyr", "acc", "free", "gravity", "mag", "quat"):
         home = next(iter(chosen.values()), None)
 
-        def rank(signal: Signal, home: Signal | None = home) -> tuple[bool, bool, int]:
+        def rank(signal: Signal, home: Signal | None = home) -> tuple:
+            spelled = names.words(signal.headers[0])
             is_reference = signal.quantity == "quat" and bool(_REFERENCE & set(signal.label))
             is_foreign = home is not None and signal.label != home.label
-            return not is_reference, is_foreign, names.variant_rank(signal.variant)
+            is_preferred = is_reference or "total" in spelled
+            # Beside another gyroscope, gx is more likely gravity.
+            return not is_preferred, is_foreign, names.variant_rank(signal.variant), "g" in spelled
 
         ranked = sorted((s for s in signals if s.quantity == quantity), key=rank)
         if ranked:
             chosen[quantity] = ranked[0]
+            notes += filter(None, [ranked[0].note])
         if len(ranked) > 1 and quantity in ROLES:
             places = [s.headers[0] if s.part == ranked[0].part else s.part for s in ranked[1:]]
             notes.append(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import names, units, vendors
-from .dates import parse_dates
+from .dates import parse_dates, without_decimal_minutes
 from .table import Table, numbers
 
 _RATE_WORDS = r"(?:sampl\w*|update|output|data|export)[ _]?(?:rate|freq\w*)|frequency|rate|fs|odr"
@@ -18,7 +18,14 @@ _RATE_IN_TEXT = re.compile(
 )
 _MODULI = sorted(
     {2.0**bits * scale for bits in (8, 12, 15, 16, 24, 31, 32) for scale in (1, 1e-3, 1e-6)}
-    | {86400.0, 864e5}
+    | {3600.0, 86400.0, 864e5}
+)
+# Clocks known by the size of today's date: its range, the seconds in a unit, and the unit's name.
+_CALENDARS = (
+    (2e4, 8e4, 86400.0, "a spreadsheet's days"),
+    (7.2e5, 7.6e5, 86400.0, "MATLAB's days"),
+    (1.25e17, 1.5e17, 1e-7, "Windows ticks of 100 ns"),
+    (6.3e17, 6.5e17, 1e-7, ".NET ticks of 100 ns"),
 )
 
 
@@ -44,7 +51,7 @@ def find_clock(
     check_rate(rate)
     notes: list[str] = []
     stated = stated_rate(table)
-    header = table.find(column) if column else time_column(table)
+    header = table.find(column) if column else time_column(table) or _step_column(table)
     if header is None:
         return _counted(table, rate, stated)
     stamps, known = _stamps(table, header, notes)
@@ -59,6 +66,13 @@ def find_clock(
     step = typical_step(stamps)
     if rate and len(stamps) > 1 and not step > 0:
         return _counted(table, rate, stated)
+    if 0 < step < 4 * np.spacing(np.abs(stamps).max()):
+        if rate:
+            return _counted(table, rate, stated)
+        raise ValueError(
+            f"{table.source}: the stamps in {header!r} have too many digits for their step, like a "
+            "date without separators; pass --rate HZ, or name another with --column t=NAME"
+        )
     if unit is not None:
         scale = units.given_unit(unit, "t")[1]
     elif known is not None:
@@ -72,7 +86,7 @@ def find_clock(
         assumed = 1.0 if t_is_seconds and header == "t" and step < 1e3 else None
         try:
             scale = assumed or guess_scale(
-                table.source, header, stamps[0], step, rate or stated, notes
+                table.source, header, stamps[0], step, rate or stated, notes, table.units[header]
             )
         except NoClockError:
             if not rate and not stated:
@@ -121,12 +135,17 @@ def stated_rate(table: Table) -> float | None:
 
 
 def time_column(table: Table) -> str | None:
-    """Of the columns named like time, the one that advances most often; the first among equals."""
+    """Of the columns named like time, the one that advances most often; the first among equals.
+
+    Without any, a column in a unit of time will do if it keeps rising.
+    """
     preferred = vendors.identify(table).time
     scores: dict[str, tuple] = {}
     for header, values in table.columns.items():
         stem = units.split_unit(header)[0]
-        if values.dtype.kind != "M" and not names.is_time(stem, table.units[header]):
+        is_preferred = bool(preferred and re.search(preferred, header, re.I))
+        is_named = values.dtype.kind == "M" or names.is_time(stem, table.units[header])
+        if not (is_named or is_preferred or units.kind_of(table.units[header]) == "t"):
             continue
         head = values[:2000]
         if values.dtype.kind in "biuf":
@@ -136,10 +155,15 @@ def time_column(table: Table) -> str | None:
             advancing = head[1:] != head[:-1]
         if len(head) and (advancing.any() or len(table) == 1):
             share = round(float(advancing.mean()), 1) if len(advancing) else 1.0
-            is_preferred = bool(preferred and re.search(preferred, header, re.I))
             is_number = values.dtype.kind in "biufM"
-            scores[header] = (is_preferred, share, is_number, -len(scores))
-    return max(scores, key=scores.__getitem__, default=None)
+            if is_named or is_preferred or (share > 0.9 and len(advancing)):
+                scores[header] = (is_preferred, is_named, share, is_number, -len(scores))
+    best = max(scores, key=scores.__getitem__, default=None)
+    return next((h for h in table if best and fraction_column(table, h) == best), best)
+
+
+def _step_column(table: Table) -> str | None:
+    return next((h for h in table if names.is_time_step(units.split_unit(h)[0])), None)
 
 
 def _stamps(table: Table, header: str, notes: list[str]) -> tuple[np.ndarray, float | None]:
@@ -151,17 +175,38 @@ def _stamps(table: Table, header: str, notes: list[str]) -> tuple[np.ndarray, fl
     if values.dtype.kind not in "biuf":
         return parse_dates(values, f"{table.source}: column {header!r}", notes), 1.0
     stamps = numbers(table, header)
+    if names.simplify(header) in ("second", "sec") and "hour" in table and "minute" in table:
+        stamps = stamps + table.stack(["hour", "minute"]) @ [3600, 60]
     if fraction := fraction_column(table, header):
-        return stamps + numbers(table, fraction) / 1e9, 1.0
-    return stamps, labelled_scale(table, header)
+        return stamps + numbers(table, fraction) * fraction_scale(fraction), 1.0
+    scale = labelled_scale(table, header)
+    if names.is_time_step(units.split_unit(header)[0]) and np.all(stamps[1:] > 0):
+        notes.append(f"time is the running sum of {header!r}")
+        return np.cumsum(np.r_[0, stamps[1:]]), scale
+    return stamps if scale else without_decimal_minutes(stamps, header, notes), scale
 
 
 def fraction_column(table: Table, header: str) -> str | None:
-    """The nanoseconds that go with whole seconds, as ROS splits its stamps."""
-    if whole := re.fullmatch(r"(.*?)secs?", header, re.I):
-        pattern = re.escape(whole[1]) + "(nsecs?|nanosecs?)"
-        return next((h for h in table.columns if re.fullmatch(pattern, h, re.I)), None)
+    """The fractions that go with whole seconds, as ROS and POSIX split their stamps."""
+    whole = re.fullmatch(r"(.*?)sec(ond)?s?", header, re.I)
+    if not whole or table.columns[header].dtype.kind not in "iuf":
+        return None
+    for other, values in table.columns.items():
+        pattern = re.escape(whole[1]) + "(n|nano|u|micro|m|milli)sec(ond)?s?"
+        if re.fullmatch(pattern, other, re.I) and values.dtype.kind in "iuf":
+            # Otherwise they are one time in two units, which a first row of zeros cannot show.
+            scale = fraction_scale(other)
+            is_part = not (np.any(values * scale >= 1) or np.any(table.columns[header] % 1 > 0))
+            is_shown = len(table) > 1 or scale == 1e-9 or table.columns[header].any()
+            return other if is_part and is_shown else None
     return None
+
+
+def fraction_scale(header: str) -> float:
+    prefix = header.lower().rpartition("sec")[0]
+    if prefix.endswith(("n", "nano")):
+        return 1e-9
+    return 1e-6 if prefix.endswith(("u", "micro")) else 1e-3
 
 
 def labelled_scale(table: Table, header: str) -> float | None:
@@ -169,7 +214,7 @@ def labelled_scale(table: Table, header: str) -> float | None:
     stem = units.split_unit(header)[0]
     ending = re.search(r"(?:time|stamp)(ms|us|ns)$", names.simplify(stem))
     for unit in (table.units[header], *names.words(stem), ending[1] if ending else ""):
-        is_label = unit == table.units[header] or len(unit) > 1
+        is_label = unit == table.units[header] or (len(unit) > 1 and unit != "hr")
         if is_label and (found := units.lookup(unit, "t")):
             return found[1]
     if vendor.tick and vendor.time and re.search(vendor.time, header, re.I):
@@ -187,9 +232,18 @@ def typical_step(stamps: np.ndarray) -> float:
 
 
 def guess_scale(
-    source: str, header: str, first: float, step: float, rate: float | None, notes: list[str]
+    source: str,
+    header: str,
+    first: float,
+    step: float,
+    rate: float | None,
+    notes: list[str],
+    label: str = "",
 ) -> float:
-    """Choose the unit of unlabelled stamps from the rate, their size as a date, or their step."""
+    """Choose the unit of stamps from the rate, their size as a date, or their step.
+
+    `label` is what the header has in place of a known unit.
+    """
     scales = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
     by_rate = [u for u, scale in scales.items() if rate and abs(step * scale * rate - 1) < 0.2]
     by_date = [
@@ -198,16 +252,19 @@ def guess_scale(
     # Units lie a factor of 1000 apart, so only one puts the rate between 2 and 670 Hz. A step near
     # 1 or 1000 is left out: it could as well be 1 Hz, 1 kHz or a counter.
     by_step = [u for u, scale in scales.items() if 1.5e-3 < step * scale <= 0.5]
-    if step < 0.01 or math.isnan(step):
+    if 1e-5 < step < 0.01 or math.isnan(step):
         by_step = ["s"]
-    if 20000 < first < 80000 and step < 5e-5:
-        notes.append(f"{header!r} has no unit; assumed a spreadsheet's days (--time-unit sets it)")
-        return 86400.0
+    if re.search("tick|count|cycle|sample|frame|lsb", label, re.I):
+        by_step = []
+    for low, high, scale, name in _CALENDARS:
+        if low < first < high and 5e-4 < step * scale < (4 if scale > 1 else 0.15):
+            notes.append(f"{header!r} has no unit; assumed {name} (--time-unit sets it)")
+            return scale
     found = by_rate or by_date or by_step
     if not found:
         raise NoClockError(
-            f"{source}: {header!r} has no unit and advances by {step:g} a row; "
-            "pass --time-unit (s, ms, us or ns), or --rate HZ if it counts samples"
+            f"{source}: {header!r} has no unit and advances by {step:g} a row; pass --time-unit "
+            "(s, ms, us, ns or the seconds in one tick), or --rate HZ if it counts samples"
         )
     scale = scales[found[0]]
     if not (header == "t" and scale == 1):  # the project's own name for seconds

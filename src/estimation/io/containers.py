@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import importlib
 import itertools
+import json
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from . import limits, names
+from .decoding import read_small_text
 from .delimited import parse_blocks
 from .table import Table, unique_headers
 from .units import split_unit
@@ -100,6 +102,46 @@ def read_parquet(path: Path) -> dict[str, Table]:
         limits.check_size(path, 8 * shape.num_rows * shape.num_columns, limits.FILE_BYTES)
         content = file.read()
     return from_python(content, str(path))
+
+
+def read_json(path: Path) -> dict[str, Table]:
+    """An object of arrays, an array of records, or one record a line."""
+    text, _ = read_small_text(path, limits.DOCUMENT_BYTES)
+    with unreadable_as(path, "JSON file"):
+        try:
+            content = json.loads(text)
+        except json.JSONDecodeError as error:
+            if not error.msg.startswith("Extra data"):
+                raise
+            content = [json.loads(line) for line in text.splitlines() if line.strip()]
+        return from_python(_by_column(content, str(path)), str(path))
+
+
+def _by_column(content: Any, source: str) -> Any:
+    """Turn each list of records into a mapping of columns."""
+    if isinstance(content, dict):
+        return {key: _by_column(value, source) for key, value in content.items()}
+    if not (isinstance(content, list) and content and all(type(r) is dict for r in content)):
+        return content
+    columns: dict[str, list[Any]] = {}
+    for index, record in enumerate(content):
+        for name, value in _cells(record, ""):
+            if name not in columns:
+                limits.check_columns(source, len(columns) + 1)
+                limits.check_size(source, 8 * len(content) * len(columns), limits.FILE_BYTES)
+                columns[name] = [None] * len(content)
+            columns[name][index] = value
+    return {name: np.array(values, object) for name, values in columns.items()}
+
+
+def _cells(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, list):
+        value = dict(zip("xyz" if len(value) == 3 else itertools.count(), value, strict=False))
+    if not isinstance(value, dict):
+        yield name, value
+        return
+    for key, item in value.items():
+        yield from _cells(item, f"{name}.{key}" if name else key)
 
 
 def read_workbook(path: Path, decimal: str | None) -> dict[str, Table]:

@@ -9,6 +9,7 @@ import numpy as np
 from .cells import is_missing
 
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)[T _]+(\d\d?):", re.I)
+_RUN_TOGETHER = re.compile(r"^(\d{4})(\d\d)(\d\d)[T _-](\d\d)(\d\d)(?=\d\d\b)", re.I)
 _TIME_OF_DAY = re.compile(
     r"(?<![\d:])(?:(\d+):)?(\d\d?):(\d\d?)(?:[.,](\d+)|[:_](\d{1,3}))?(?![\d:])\s*([ap]\.?m)?", re.I
 )
@@ -16,6 +17,7 @@ _TIME_OF_DAY = re.compile(
 
 def dated_seconds(text: str) -> float | None:
     """Seconds since 1970 for a date that starts with its year. Without a zone it counts as UTC."""
+    text = _RUN_TOGETHER.sub(r"\1-\2-\3T\4:\5:", text)
     if not (found := _YEAR_FIRST.match(text)):
         return None
     start = "{}-{:0>2}-{:0>2}T{:0>2}:".format(*found.groups())
@@ -39,6 +41,19 @@ def seconds_of_day(text: str) -> float | None:
     if half:
         hour = hour % 12 + 12 * (half[0] in "pP")
     return 3600 * hour + 60 * int(minutes) + float(f"{seconds}.{fraction}") + int(millis or 0) / 1e3
+
+
+def without_decimal_minutes(stamps: np.ndarray, header: str, notes: list[str]) -> np.ndarray:
+    """Convert numbers such as 140759.99, which jump by 40 at each full minute."""
+    seconds = stamps % 100
+    if not len(stamps) or stamps.max() >= 240000 or seconds.max() >= 60 or stamps.min() < 100:
+        return stamps
+    crossings = np.flatnonzero(np.diff(stamps // 100))
+    advances = 60 - seconds[crossings] + seconds[crossings + 1]
+    if not len(crossings) or np.median(advances) > 3 * np.median(np.diff(stamps)):
+        return stamps
+    notes.append(f"{header!r} runs hours, minutes and seconds together; took them apart")
+    return 3600 * (stamps // 10000) + 60 * (stamps // 100 % 100) + seconds
 
 
 def parse_dates(values: np.ndarray, where: str, notes: list[str]) -> np.ndarray:

@@ -14,6 +14,7 @@ from . import cells, limits
 from .decoding import LEGACY, detect_encoding
 from .layout import COMMENT, Layout, find_layout, is_blank
 from .table import Table
+from .unpacking import find_unpacking
 
 _BLOCK_CHARACTERS = 2**19
 _BAD_SHARE = 0.2
@@ -56,8 +57,14 @@ def parse_blocks(
         head += block
         if len(head) > limits.HEADER_LINES or sum(map(len, head)) > 8 * limits.LINE_CHARACTERS:
             break
+    added = []
+    if unpacking := find_unpacking(head[: limits.HEADER_LINES + 100]):
+        added = [unpacking.header] if unpacking.header else []
+        head = [*added, *map(unpacking.rewrite, head)]
+        blocks = (list(map(unpacking.rewrite, block)) for block in blocks)
     layout = find_layout(head[: limits.HEADER_LINES + 100], source, decimal)
     parser = _Parser(layout)
+    parser.line -= len(added)
     for block in itertools.chain([head[layout.first_row :]], blocks):
         parser.add(block)
     return parser.table(source, notes)

@@ -46,6 +46,8 @@ def find_layout(lines: list[str], source: str, decimal: str | None = None) -> La
         limits.check_columns(source, len(lines[i].split(separator)) - 1)
     rows = {i: cells.split(lines[i], separator) for i in plain}
     start, textual = _first_full_row(rows)
+    if start is not None and (header := _late_header(lines, content, rows, start, separator)):
+        start, textual = _first_full_row({i: row for i, row in rows.items() if i > header})
     if start is None:
         where = f" in its first {len(lines):,} lines" if len(lines) > limits.HEADER_LINES else ""
         raise ValueError(f"{source} has no rows of numbers{where}")
@@ -140,6 +142,19 @@ def _first_full_row(rows: dict[int, list[str]]) -> tuple[int | None, set[int]]:
         if 2 * count > max(counts) and strays <= count // 4:
             return index, textual
     return None, textual
+
+
+def _late_header(
+    lines: list[str], content: list[int], rows: dict[int, list[str]], start: int, mark: str | None
+) -> int | None:
+    """The header's line, if rows of settings or leftover samples come before any."""
+
+    def is_header(index: int) -> bool:
+        row = rows.get(index) or cells.split(lines[index], mark)
+        return 2 * sum(map(cells.is_text, row)) > len(row) and _recognised(row) >= 3
+
+    first = next(filter(is_header, (i for i in content[:-1] if i < start + _SAMPLE_ROWS)), None)
+    return first if first is not None and first > start else None
 
 
 def _header_cells(line: str, separator: str | None, width: int) -> list[str]:

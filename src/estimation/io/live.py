@@ -18,6 +18,7 @@ from .layout import COMMENT, Layout, find_layout, is_blank
 from .reader import require
 from .table import Table, listing
 from .transports import is_live, open_lines
+from .unpacking import find_unpacking
 
 _CHECK_AFTER_SECONDS = (4.0, 16.0)
 _CHECKED_SAMPLES = 8000
@@ -64,7 +65,7 @@ def stream(
     name = "standard input" if name == "-" else name
     given = {"acc": acc_unit, "gyr": gyr_unit, "mag": mag_unit}
     with open_lines(source, encoding, report) as lines:
-        numbered = enumerate(lines, 1)
+        numbered = _unlabelled(enumerate(lines, 1))
         layout, first = _await_data(numbered, name, decimal, report)
         table = _describe(layout, first[1], name)
         vectors = _Vectors(table, need, sensor, columns or {}, given, check, report)
@@ -85,6 +86,24 @@ def stream(
 
 class _MalformedError(Exception):
     """One line is unusable; the stream goes on."""
+
+
+def _unlabelled(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Once two lines in a row label their values alike, go on under a header of those labels."""
+    held: list[tuple[int, str]] = []
+    header = None
+    for number, line in itertools.islice(lines, limits.HEADER_LINES):
+        unpacking = find_unpacking([line])
+        if unpacking and header and unpacking.header == header:
+            yield number, header
+            rest = itertools.chain(held, [(number, line)], lines)
+            yield from ((at, unpacking.rewrite(text)) for at, text in rest)
+            return
+        header = unpacking.header if unpacking else None
+        held = [(number, line)]
+        # The first line of a serial port may be the tail of one; it serves as a title.
+        yield number, f"# {line}" if header else line
+    yield from lines
 
 
 def _await_data(
@@ -287,7 +306,9 @@ class _Timer:
         elif self.header in texts:
             stamp = dated_seconds(texts[self.header]) or seconds_of_day(texts[self.header])
         else:
-            stamp = values[self.header] + (values[self.fraction] / 1e9 if self.fraction else 0)
+            stamp = values[self.header]
+            if self.fraction:
+                stamp += values[self.fraction] * clock.fraction_scale(self.fraction)
         if stamp is None or math.isnan(stamp):
             raise _MalformedError("no time stamp")
         return stamp

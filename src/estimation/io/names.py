@@ -16,9 +16,11 @@ _QUANTITIES = {
     word: quantity
     for quantity, words in {
         "acc": "acc accl acce accel accelerometer acceleration accelerations accelerometre "
-        "beschleunigung aceleracion acelerometro accelerazione",
-        "gyr": "gyr gyro gyros gyroscope gyroskop giroscopio angular angvel omega drehrate",
-        "mag": "mag magn magnet magneto magnetometer magnetic compass magnetfeld",
+        "ac gforce beschleunigung aceleracion aceleracao acelerometro accelerazione versnelling "
+        "ускорение акселерометр",
+        "gyr": "gyr gyro gyros gyroscope gyroskop giroscopio angular angvel omega drehrate "
+        "angulaire winkelgeschwindigkeit гироскоп",
+        "mag": "mag magn magnet magneto magnetometer magnetic compass magnetfeld magnetique",
         "quat": "quat quaternion quaternions orientation ori attitude",
         "gravity": "gravity grav",
     }.items()
@@ -26,17 +28,32 @@ _QUANTITIES = {
 }
 _LETTERS = {"a": "acc", "g": "gyr", "w": "gyr", "m": "mag", "q": "quat"}
 _AXES = {"x": "x", "y": "y", "z": "z", "w": "w", "scalar": "w", "real": "w"}
-_WITHOUT_GRAVITY = _vocabulary("free linear lin user dynamic earth")
+_TURNING_AXES = {"roll": "x", "pitch": "y", "yaw": "z"}
+_IMAGINARY_AXES = {"r": "w", "i": "x", "j": "y", "k": "z"}
+# Chinese and Japanese headers have no spaces to split at. Longer words come first.
+_IDEOGRAPHS = {
+    "角加速度": "angular acceleration",
+    "加速度计?": "acc",
+    "角速度|陀螺仪?": "gyro",
+    "磁场|磁力计|地磁気?": "mag",
+    "四元数": "quat",
+    "时间戳?|時間|時刻": "time",
+    "轴|軸": "axis",
+}
+_WITHOUT_GRAVITY = _vocabulary("free linear lin user dynamic earth world global")
 # Versions of one sensor's signal, with the most useful ranked lowest.
 _VARIANTS = {"cal": -1, "calibrated": -1, "corrected": -1, "ln": 0, "wr": 1, "high": 2, "highg": 2}
 _VARIANTS |= {"filtered": 1, "raw": 3, "uncal": 4, "uncalibrated": 4}
-_FILLER = _vocabulary("axis field velocity vel rate rotation data total inertial vector")
+_FILLER = _vocabulary(
+    "axis field velocity vel rate rotation data total inertial vector value values"
+)
 _NOT_SAMPLES = _vocabulary(
-    "bias std sd cov covariance var variance sigma offset accuracy drift error err inc delta euler"
+    "bias std sd cov covariance var variance sigma offset accuracy drift error err inc delta euler "
+    "angle"
 )
 _TIME = _vocabulary(
     "time times timestamp timestamps stamp stamps epoch epoc elapsed datetime date unixtime utc "
-    "zeit zeitstempel temps tiempo tempo tijd"
+    "zeit zeitstempel temps tiempo tempo tijd время tow itow"
 )
 _TIME_ALONE = _vocabulary("t ts")
 _COUNTER = _vocabulary("counter packet sample samples index idx seq sequence frame count")
@@ -63,6 +80,8 @@ def simplify(name: str) -> str:
 def words(name: str) -> tuple[str, ...]:
     """Split "RawGyroX", "RAWGYROX" or "raw_gyro.x" into the same lower-case words."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    for pattern, word in () if plain.isascii() else _IDEOGRAPHS.items():
+        plain = re.sub(pattern, f" {word} ", plain)
     found: list[str] = []
     for run in re.findall(r"[^\W\d_]+|\d+", plain[:200]):
         # Known words go first, so that letter case matters only where nothing else tells.
@@ -76,7 +95,7 @@ def words(name: str) -> tuple[str, ...]:
 def _segment(run: str, first: bool = True) -> tuple[str, ...] | None:
     if run in _LEXICON or (not first and run in _AXES):
         return (run,)
-    if first and re.fullmatch(r"[agwm][xyz]|q[wxyz]", run):
+    if first and re.fullmatch(r"[agwm][xyz]|q[wxyzrijk]", run):
         return tuple(run)
     for cut in range(min(len(run) - 1, 16), 0, -1):
         head = run[:cut]
@@ -92,7 +111,7 @@ def variant_rank(variant: tuple[str, ...]) -> int:
 
 def _named_quantity(tokens: list[str]) -> str | None:
     named = [_QUANTITIES[token] for token in tokens if token in _QUANTITIES]
-    if "acc" in named and "gyr" in named and "angular" in tokens:
+    if "acc" in named and {"angular", "ang", "rotational"} & {*tokens}:
         return "other"
     if not named and {"rotation", "ang"} & {*tokens} and {"rate", "vel", "velocity"} & {*tokens}:
         return "gyr"
@@ -102,6 +121,19 @@ def _named_quantity(tokens: list[str]) -> str | None:
 def _label(tokens: list[str]) -> tuple[str, ...]:
     meaningful = (_QUANTITIES, _WITHOUT_GRAVITY, _VARIANTS, _FILLER)
     return tuple(token for token in tokens if not any(token in group for group in meaningful))
+
+
+def _with_usual_axes(tokens: list[str], unit_kind: str | None) -> list[str]:
+    """Spell a roll rate as a gyroscope's x, and a quaternion's i as its x."""
+    quantity = _named_quantity(tokens)
+    if _AXES.keys() & set(tokens) - {"w", "real"}:
+        return tokens
+    if quantity == "quat" or tokens[:1] == ["q"]:
+        return [_IMAGINARY_AXES.get(token, token) for token in tokens]
+    is_rate = quantity is None and ("rate" in tokens or unit_kind == "gyr")
+    if (quantity == "gyr" or is_rate) and _TURNING_AXES.keys() & set(tokens):
+        return ["gyr", *(_TURNING_AXES.get(token, token) for token in tokens)]
+    return tokens
 
 
 def channel(name: str, unit: str, context: str = "") -> Channel | None:
@@ -114,6 +146,7 @@ def channel(name: str, unit: str, context: str = "") -> Channel | None:
         r"(?!ma)[a-z]{1,2}[xyz]", "".join(tokens)
     ):
         tokens = ["".join(tokens)[:-1], tokens[-1][-1]]  # ASX (°/s), HX (uT)
+    tokens = _with_usual_axes(tokens, unit_kind)
     axes = [i for i, token in enumerate(tokens) if token in _AXES]
     axes = axes or [i for i, token in enumerate(tokens) if token in tuple("01234")]
     if not axes:
@@ -129,7 +162,7 @@ def channel(name: str, unit: str, context: str = "") -> Channel | None:
             quantity = _LETTERS[tokens.pop(letter)]
             if quantity == "gyr" and unit_kind == "acc":
                 quantity = "acc"
-        elif axis not in _AXES:
+        elif axis not in _AXES and tokens not in (["value"], ["values"]):
             return None
         elif not _label(tokens) and (quantity := _named_quantity(list(words(context)))):
             tokens += [word for word in words(context) if word in _WITHOUT_GRAVITY]
@@ -155,14 +188,22 @@ def context_words(context: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 def is_time(name: str, unit: str) -> bool:
     tokens = words(name.rpartition("/")[2])
-    if _NOT_TIME.intersection(tokens) or (unit and kind_of(unit) not in ("t", "raw", None)):
+    is_other = _NOT_TIME.intersection(tokens) and "since" not in tokens
+    if is_other or (unit and kind_of(unit) not in ("t", "raw", None)):
         return False
     if _TIME.intersection(tokens) or simplify(name).startswith(("time", "elapsed")):
         return True
     in_seconds = bool(unit and lookup(unit, "t"))
     if _TIME_ALONE.intersection(tokens):
         return in_seconds or (len(tokens) == 1 and not unit)
-    return len(tokens) == 1 and bool(lookup(tokens[0], "t")) and tokens[0] not in ("s", "min")
+    if tokens[:1] == ("x",):  # the abscissa of a plot
+        return in_seconds
+    known = lookup(tokens[0], "t") if len(tokens) == 1 else None
+    return known is not None and known[1] <= 1 and tokens[0] != "s"
+
+
+def is_time_step(name: str) -> bool:
+    return bool(re.fullmatch(r"d(elta)?t(ime)?|time(delta|step|diff)", simplify(name)))
 
 
 def subject(name: str) -> set[str]:

@@ -108,6 +108,14 @@ def acc_problem(t: np.ndarray, acc: np.ndarray, gyr: np.ndarray | None = None) -
     )
 
 
+def mag_problem(mag: np.ndarray) -> str | None:
+    rows = mag[_measured(mag)]
+    median = float(np.median(np.linalg.norm(rows, axis=1))) if len(rows) else 50.0
+    if 2 < median < 5000:
+        return None
+    return f"the magnetometer's typical length is {median:.3g} µT, where the earth gives 25 to 65"
+
+
 def peak_rate(gyr: np.ndarray) -> float:
     rows = gyr[_measured(gyr)]
     return float(np.percentile(np.abs(rows).max(axis=1), 99)) if len(rows) else 0.0

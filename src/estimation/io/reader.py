@@ -8,12 +8,13 @@ import numpy as np
 
 from . import channels, plausibility, scaling, units, vendors
 from .channels import Columns, Signal
-from .clock import Clock, NoClockError, find_clock
+from .clock import Clock, NoClockError, find_clock, time_column
+from .increments import with_rates
 from .output import protect
 from .recording import Recording
 from .scaling import NAMES, Unit
 from .sources import Source, open_source
-from .splitting import split_by_clock, split_by_sensor
+from .splitting import split_by_clock, split_by_rows, split_by_sensor
 from .table import Table, listing
 
 _SHARED_SPAN = 0.8
@@ -60,7 +61,7 @@ def read(
     options = _Options(
         tuple(need), columns or {}, rate, time_unit, acc_unit, gyr_unit, mag_unit, timed, check
     )
-    opened, sensors = _open(source, encoding, decimal)
+    opened, sensors = _open(source, encoding, decimal, rate)
     notes = []
     if sensor is not None and len(sensors) > 1:
         name = channels.find_sensor(sensor, list(sensors), opened.name)
@@ -83,7 +84,7 @@ def read_sensors(source: Any, **options: Any) -> dict[str, Recording]:
     acc1_x. In a folder they come from the files' names. A lone sensor is named "".
     """
     given = {key: options.pop(key, None) for key in ("encoding", "decimal", "sensor")}
-    opened, sensors = _open(source, given["encoding"], given["decimal"])
+    opened, sensors = _open(source, given["encoding"], given["decimal"], options.get("rate"))
     names = list(sensors)
     if given["sensor"] is not None and len(names) > 1:
         names = [channels.find_sensor(given["sensor"], names, opened.name)]
@@ -105,12 +106,14 @@ class _Options:
 
 
 def _open(
-    source: Any, encoding: str | None, decimal: str | None
+    source: Any, encoding: str | None, decimal: str | None, rate: float | None
 ) -> tuple[Source, dict[str, list[Signal]]]:
     opened = open_source(source, encoding=encoding, decimal=decimal)
     protect(*opened.files)
-    opened = opened._replace(parts=split_by_clock(split_by_sensor(opened.parts)))
-    return opened, channels.group_sensors(channels.find_signals(opened.parts))
+    parts = split_by_rows(split_by_clock(split_by_sensor(opened.parts)))
+    parts = {name: with_rates(table, rate) for name, table in parts.items()}
+    signals = channels.with_unnamed_acc(channels.find_signals(parts), parts)
+    return opened._replace(parts=parts), channels.group_sensors(signals)
 
 
 def _check_only_sensor(wanted: str, source: Source, signals: list[Signal]) -> None:
@@ -226,6 +229,10 @@ class _Assembly:
                 f"{self.source.name}: {listing(table, 3)} have {len(table):,} rows and "
                 f"{listing(base, 3)} have {len(base):,}, with no time stamps to match them by"
             )
+        for name, other in self.source.parts.items():
+            if len(other.columns) == 1 and len(other) == len(table) and time_column(other):
+                self.notes.append(f"took the stamps from {name}")
+                return find_clock(other, unit=self.options.time_unit)
         if self.options.timed:
             raise  # the NoClockError being handled
         return Clock(np.full(len(table), np.nan), slice(None), None, [])
@@ -306,6 +313,9 @@ class _Assembly:
         if vendors.reports_reversed_force(self.source.parts):
             acc = -acc
             self.notes.append("iOS reverses the sign of acceleration; reversed it back")
+        elif self.options.acc_unit is None:
+            table = self.source.parts[self.signals["acc"].part]
+            self.notes += filter(None, [vendors.identify(table).caution])
         if self.units["acc"].name == "raw":
             return acc, free
         problem = plausibility.acc_problem(self.t, acc, gyr)
@@ -335,7 +345,28 @@ class _Assembly:
             self.notes.append(
                 "the magnetometer has no unit; left it as stored (--mag-unit sets it)"
             )
-        return self._converted("mag", self._values("mag"), unit or scaling.RAW)
+        mag = self._converted("mag", self._values("mag"), unit or scaling.RAW)
+        if self.units["mag"].name != "raw":
+            self._implausible("mag", plausibility.mag_problem(mag), fatal=False)
+        return mag
+
+    def _unrecognised(self) -> list[str]:
+        """Say so if the other half of an IMU may be among the unused columns."""
+        absent = [kind for kind in ("gyr", "acc") if kind not in self.signals]
+        table = self.source.parts[self.base]
+        known = {h for signal in channels.find_signals({"": table}) for h in signal.headers}
+        known |= {h for signal in self.signals.values() for h in signal.headers}
+        unused = [
+            header
+            for header, values in table.columns.items()
+            if header not in known
+            and values.dtype.kind in "iuf"
+            and np.any(values[1:] < values[:-1])
+        ]
+        if len(absent) != 1 or len(unused) < 3:
+            return []
+        (kind,) = absent
+        return [f"found no {NAMES[kind]} among {listing(unused, 6)} (--column {kind}= names it)"]
 
     def recording(self) -> Recording:
         signals = self.signals
@@ -352,7 +383,7 @@ class _Assembly:
         if acc is not None and (zeros := np.count_nonzero(~acc.any(axis=1))):
             self.notes.append(f"{zeros:,} accelerometer row(s) are all zero, so not measurements")
         if not {"gyr", "acc", "mag"} <= set(signals):
-            self.notes += channels.incomplete_groups(self.source.parts)
+            self.notes += channels.incomplete_groups(self.source.parts) or self._unrecognised()
         clock, table = self.clocks[self.base], self.source.parts[self.base]
         columns = {kind: signals[kind].headers for kind in NAMES if kind in signals}
         return Recording(

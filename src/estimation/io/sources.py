@@ -4,6 +4,7 @@ import bz2
 import dataclasses
 import gzip
 import io
+import itertools
 import lzma
 import os
 import re
@@ -58,8 +59,7 @@ def open_source(source: Any, *, encoding: str | None = None, decimal: str | None
     if bags.is_bag(path):
         return Source(str(path), bags.inertial_tables(path), [path])
     if path.is_dir():
-        files = sorted(p for p in path.iterdir() if p.is_file() and _is_text_file(p.name))
-        return _open_files(str(path), files, options, False)
+        return _open_files(str(path), _nearest_text_files(path), options, False)
     return _open_file(path, options)
 
 
@@ -98,6 +98,15 @@ def _is_text_file(name: str) -> bool:
     return name.lower().removesuffix(".gz").endswith(_TEXT_SUFFIXES) and not name.startswith(".")
 
 
+def _nearest_text_files(folder: Path) -> list[Path]:
+    """Those in the folder, or else on the first level below it that has any."""
+    for pattern in ("*", "*/*", "*/*/*"):
+        found = (p for p in folder.glob(pattern) if _is_text_file(p.name) and p.is_file())
+        if files := list(itertools.islice(found, limits.FOLDER_FILES + 1)):
+            return sorted(files)
+    return []
+
+
 def _stem(name: str) -> str:
     return re.sub(r"(\.[a-z]\w{1,6})?(\.gz|\.bz2|\.xz)?$", "", name, count=1, flags=re.I)
 
@@ -129,6 +138,8 @@ def _open_file(path: Path, options: dict[str, Any]) -> Source:
         parts = containers.read_matlab(path)
     elif head.startswith(b"PAR1"):
         parts = containers.read_parquet(path)
+    elif path.suffix.lower() in (".json", ".jsonl", ".ndjson") or re.match(rb'[\s\[]*{\s*"', head):
+        parts = containers.read_json(path)
     else:
         opener = next((o for mark, o in _COMPRESSED.items() if head.startswith(mark)), open)
         with containers.unreadable_as(path, "text file"), opener(path, "rb") as file:

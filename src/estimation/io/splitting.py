@@ -6,11 +6,13 @@ import re
 
 import numpy as np
 
-from . import names
+from . import channels, names
 from .table import Table
 from .units import split_unit
 
 _SENSOR_COLUMN = re.compile(r"(sensor|device|imu|node)(id|name|type|index|number|tag)?|id|type")
+_SAMPLE_ROWS = 2000
+_MOST_SENSORS = 64
 
 
 def split_by_sensor(parts: dict[str, Table]) -> dict[str, Table]:
@@ -18,19 +20,80 @@ def split_by_sensor(parts: dict[str, Table]) -> dict[str, Table]:
     result = {}
     for part, table in parts.items():
         header = next((h for h in table if _SENSOR_COLUMN.fullmatch(names.simplify(h))), None)
+        header = header or _interleaving_column(table)
         values = table.columns[header] if header else np.empty(0)
         keys = [key for key in dict.fromkeys(values.tolist()) if key == key and key != ""]
         # A bare "id" or "type" that changes rarely labels an activity, not a sensor.
         is_label = names.simplify(header or "") in ("id", "type") and (
             np.count_nonzero(values[1:] != values[:-1]) < len(values) / 20
         )
-        if is_label or not 1 < len(keys) <= min(64, len(values) / 3):
+        if is_label or not 1 < len(keys) <= min(_MOST_SENSORS, len(values) / 3):
             result[part] = table
             continue
         for key in keys:
             name = f"{key:.15g}" if isinstance(key, float) else str(key)
             result[f"{part} {name}" if len(parts) > 1 else name] = table.take(values == key)
     return result
+
+
+def _interleaving_column(table: Table) -> str | None:
+    """A column of a few labels, each of whose rows are far more alike than neighbouring rows."""
+    head = table.take(slice(_SAMPLE_ROWS))
+    numeric = {h: v.astype(float) for h, v in head.columns.items() if v.dtype.kind in "iuf"}
+    measured = [h for h in numeric if names.channel(*split_unit(h), "acc")]
+    if len(measured) < 3 or len(head) < 20:
+        return None
+    samples = np.column_stack([numeric[header] for header in measured])
+
+    def roughness(rows: np.ndarray) -> float:
+        return float(np.median(np.nansum(np.abs(np.diff(rows, axis=0)), axis=1)))
+
+    for header, values in head.columns.items():
+        if header in measured or np.mean(values[1:] != values[:-1]) < 0.3:
+            continue
+        keys, labels = np.unique(values.astype(str), return_inverse=True)
+        is_few = 1 < len(keys) <= min(_MOST_SENSORS, len(head) / 10)
+        if (
+            is_few
+            and roughness(samples[np.argsort(labels, kind="stable")]) < roughness(samples) / 2
+        ):
+            return header
+    return None
+
+
+def split_by_rows(parts: dict[str, Table]) -> dict[str, Table]:
+    """Give each vector its own table, where a row holds only the one that has just arrived."""
+    if len(parts) > 1:
+        return parts
+    ((part, table),) = parts.items()
+    signals = channels.find_signals(parts)
+    filled = {
+        signal: np.isfinite(first)
+        for signal in signals
+        if (first := table.columns[signal.headers[0]]).dtype.kind == "f"
+    }
+    base = next((rows for s, rows in filled.items() if s.quantity == "gyr" and rows.any()), None)
+    timed = any(names.is_time(*split_unit(header)) for header in table)
+    if base is None or not timed or base.mean() > 0.9:
+        return parts
+    if not any(rows.any() and np.mean(base[rows]) < 0.1 for rows in filled.values()):
+        return parts
+    owned = {header for signal in signals for header in signal.headers}
+    return {
+        part + " " * index: _select(
+            table, [h for h in table if h not in owned or h in signal.headers]
+        ).take(rows)
+        for index, (signal, rows) in enumerate(filled.items())
+        if rows.any()
+    }
+
+
+def _select(table: Table, headers: list[str]) -> Table:
+    return dataclasses.replace(
+        table,
+        columns={header: table.columns[header] for header in headers},
+        units={header: table.units[header] for header in headers},
+    )
 
 
 def split_by_clock(parts: dict[str, Table]) -> dict[str, Table]:
@@ -44,12 +107,19 @@ def split_by_clock(parts: dict[str, Table]) -> dict[str, Table]:
             name = part
             while name in result or (name != part and name in parts):
                 name += " "
-            result[name] = dataclasses.replace(
-                table,
-                columns={header: table.columns[header] for header in headers},
-                units={header: table.units[header] for header in headers},
-            )
+            result[name] = _select(table, headers)
     return result
+
+
+def _pairs_by_clock(table: Table) -> list[list[str]]:
+    """Where each column follows a clock of its own, gather those whose clocks are equal."""
+    headers = list(table)
+    groups: dict[bytes, list[str]] = {}
+    for clock, header in zip(headers[::2], headers[1::2], strict=False):
+        stamps = table.columns[clock]
+        stamps = stamps.astype(str) if stamps.dtype.kind == "O" else stamps
+        groups.setdefault(stamps.tobytes(), [clock]).append(header)
+    return list(groups.values())
 
 
 def _columns_by_clock(table: Table) -> list[list[str]]:
@@ -57,6 +127,8 @@ def _columns_by_clock(table: Table) -> list[list[str]]:
     clocks = [header for header in table if names.is_time(stems[header], table.units[header])]
     headers = list(table)
     groups = []
+    if len(clocks) > 2 and clocks == headers[::2]:
+        return _pairs_by_clock(table)
     if repeats := [header for header in clocks if re.search(r" #\d+$", header)]:
         starts = [0, *map(headers.index, repeats), len(headers)]
         groups = [headers[start:end] for start, end in itertools.pairwise(starts)]

@@ -15,6 +15,7 @@ _UNITS: dict[str, list[tuple[str, float, str]]] = {
         ("us", 1e-6, "usec micros microsec microsecond microseconds"),
         ("ns", 1e-9, "nsec nanos nanosec nanosecond nanoseconds"),
         ("min", 60.0, "minutes"),
+        ("h", 3600.0, "hr hours"),
     ],
     "acc": [
         ("m/s2", 1.0, "mss mps2 mpss msec2 msecsec meterssec2 meterss2 meterspersecondsquared"),
@@ -26,18 +27,23 @@ _UNITS: dict[str, list[tuple[str, float, str]]] = {
     ],
     "gyr": [
         ("rad/s", 1.0, "rads1 radps radsec radianss radianssec radianspersecond"),
-        ("deg/s", DEGREE, "degs1 dps degps degsec degreess degreessec degreespersecond os ds"),
+        (
+            "deg/s",
+            DEGREE,
+            "degs1 dps degps degsec degreess degreessec degreespersecond os ds grads",
+        ),
         ("mdps", DEGREE / 1e3, "mdegs"),
         ("mrad/s", 1e-3, ""),
+        ("deg/h", DEGREE / 3600, "deghr dph"),
         ("rpm", math.tau / 60, ""),
     ],
     "mag": [
-        ("uT", 1.0, "microtesla utesla"),
+        ("uT", 1.0, "microtesla utesla mktl"),
         ("nT", 1e-3, "nanotesla"),
         ("mT", 1e3, "millitesla"),
         ("T", 1e6, "tesla"),
         ("gauss", 100.0, "g gs ga"),
-        ("mG", 0.1, "mgauss milligauss"),
+        ("mG", 0.1, "mga mgs mgauss milligauss"),
     ],
     "length": [
         ("m", 1.0, "meter meters metre metres"),
@@ -53,16 +59,24 @@ _UNITS: dict[str, list[tuple[str, float, str]]] = {
 }
 
 
+_ALSO_WORDS = ("raw", "count", "t", "min", "h", "hr", "os", "ga", "gs", "gn", "ds")
+# Cyrillic units, and what a wrong code page makes of µ and ².
+_LATIN = str.maketrans("μʯ¦мсрадгктл", "uuumsradgktl", "â")
+
+
 def _key(unit: str) -> str:
-    text = unicodedata.normalize("NFKC", unit).lower().replace("μ", "u").replace("°", "deg")
+    text = unicodedata.normalize("NFKC", unit.replace("˚", "°")).lower()
+    text = text.translate(_LATIN).replace("°", "deg")
     # Without its separator, a metre per second would be a millisecond.
-    return "mps" if re.fullmatch(r"\W*m[/_ ]s\W*", text) else re.sub(r"[^a-z0-9?\ufffd]", "", text)
+    return "mps" if re.fullmatch(r"\W*m[/_ ]s\W*", text) else re.sub(r"[^\w?\ufffd]|_", "", text)
 
 
 _LOOKUP = {
     kind: {key: (name, scale) for name, scale, rest in units for key in (_key(name), *rest.split())}
     for kind, units in _UNITS.items()
 }
+# Only powers of ten: any other number is more likely the sensor's range.
+_SCALED = re.compile(r"(0[.,]0*1|10+|1e-?\d\d?) ?(\D.*)", re.I)
 
 
 def kind_of(unit: str) -> str | None:
@@ -73,6 +87,8 @@ def kind_of(unit: str) -> str | None:
 
 def lookup(unit: str, kind: str) -> tuple[str, float] | None:
     """The usual spelling and the scale of `unit`, if it is a unit of this `kind`."""
+    if (scaled := _SCALED.fullmatch(unit)) and (base := _LOOKUP[kind].get(_key(scaled[2]))):
+        return f"{scaled[1]} {base[0]}", float(scaled[1].replace(",", ".")) * base[1]
     return _LOOKUP[kind].get(_key(unit))
 
 
@@ -81,7 +97,13 @@ def choices(kind: str) -> str:
 
 
 def given_unit(unit: str | float, kind: str) -> tuple[str, float]:
-    """Understand an option's value: a unit, "raw", or the size of one count as a number."""
+    """Understand an option's value: a unit, "raw", or the size of one count as a number.
+
+    A minus sign before an accelerometer's unit reverses its axes.
+    """
+    if kind == "acc" and re.match(r"-[^-]", str(unit)):
+        name, scale = given_unit(str(unit)[1:], kind)
+        return name, -scale
     try:
         scale = float(unit)
     except ValueError:
@@ -103,7 +125,9 @@ def option(kind: str) -> str:
 def split_unit(header: str) -> tuple[str, str]:
     """Split "Acc X (m/s^2)", "acc_x_m_s2" or "TimeMs" into a name and a unit, which may be ""."""
     header, repeat = re.fullmatch(r"(.*?)( #\d+)?", header[:200], re.S).groups("")  # type: ignore[union-attr]
-    if (found := re.fullmatch(r"(.*?)[\s_]*[(\[{<](.*)[)\]}>](.*)", header)) and found[1]:
+    last = re.fullmatch(r"(.*?[)\]])[\s_]*[(\[](.*)[)\]]()", header)  # gyro[0] (deg/s)
+    found = last if last and kind_of(last[2]) else None
+    if (found := found or re.fullmatch(r"(.*?)[\s_]*[(\[{<](.*)[)\]}>](.*)", header)) and found[1]:
         name, inside, rest = found.groups()
         if kind_of(inside):
             return name + rest + repeat, inside.strip()
@@ -112,9 +136,7 @@ def split_unit(header: str) -> tuple[str, str]:
     for cut in re.finditer(r"[\s_,]+(?:in[\s_]+|/\s*)?|/|(?<=[a-z])(?=[A-Z])", header):
         name, unit = header[: cut.start()], header[cut.end() :]
         kind = kind_of(unit)
-        is_word = (
-            _key(unit) in ("raw", "count", "t", "min", "os", "ga", "gs", "gn", "ds") and unit != "T"
-        )
+        is_word = _key(unit) in _ALSO_WORDS and unit != "T"
         # A capital alone, as in "qW" or "sensorM", is more often a label than a unit.
         if name and kind and not is_word and (cut[0] or len(unit) > 1 or name[-1] in "xyz"):
             return name + repeat, unit

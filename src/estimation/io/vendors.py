@@ -17,6 +17,7 @@ class Vendor:
     time: str = ""  # a pattern for the best time column
     tick: float | None = None  # its unit, in seconds
     renames: tuple[tuple[str, str], ...] = ()  # substitutions that let the general rules apply
+    caution: str = ""  # about its accelerometer
 
 
 _FINE_TIME = r"^sample[ _]?time[ _]?fine$"
@@ -53,6 +54,13 @@ _VENDORS = (
         tick=1e-9,
         renames=((r"^accelerometer(?![ _]?uncal)", "free_acc"),),
     ),
+    Vendor(
+        "Apple Core Motion",
+        header="^accelerometeracceleration|useracceleration",
+        caution="Apple devices read -1 g upward at rest; kept the signs (--acc-unit=-g reverses)",
+    ),
+    Vendor("Kalibr", "^alpha_x$", renames=(("^alpha", "raw_acc"),)),
+    Vendor("LabVIEW", "^x_value$", time="^x_value$", tick=1.0),
     Vendor(
         "Physics Toolbox",
         header="^gfx$",
