@@ -4,11 +4,10 @@ import argparse
 
 import jax
 import numpy as np
-from scipy import stats
-from scipy.spatial.transform import Rotation
-
 from estimation.models import body
 from estimation.models.body import study
+from scipy import stats
+from scipy.spatial.transform import Rotation
 
 # The thesis does not say how long a disturbance lasts, so both ends are run.
 HOLDS = {"one stroke": 100, "one sample": 1}

@@ -55,7 +55,7 @@ def frame(up, right):
 def marker_angles(folder, task, t):
     """The ISB's angles (Wu et al. 2005) from the landmarks, by SciPy and not by the product."""
     table = io.read_table(folder / f"{task}_markers.csv")
-    names = "C7 T8 PX IJ GHJC EL EM US RS MCP2 MCP3 MCP5".split()
+    names = ["C7", "T8", "PX", "IJ", "GHJC", "EL", "EM", "US", "RS", "MCP2", "MCP3", "MCP5"]
     at = {name: np.column_stack([table[f"{name}_{axis}_m"] for axis in "xyz"]) for name in names}
     elbow, low = (at["EL"] + at["EM"]) / 2, (at["PX"] + at["T8"]) / 2
     trunk = frame((at["IJ"] + at["C7"]) / 2 - low, np.cross(at["IJ"] - low, at["C7"] - low))
@@ -128,7 +128,7 @@ def draw(path, motion, reference):
     labels = ["elbow flexion", "carrying angle"]
     truth = np.degrees(reference[:, 3:5])
     plot_series(axes, motion.t, angles, reference=truth, labels=labels, ylabel="degrees")
-    save_figure(figure, path)
+    save_figure(path, figure)
 
 
 def score_arm(folder, figure):
@@ -153,7 +153,9 @@ def score_arm(folder, figure):
     )
     calibrations = {
         "by eye": by_eye(robust),
-        "one pose": body.calibrate_pose(protocol.skeleton, steps["npose"][0], forward={"trunk": "z"}),
+        "one pose": body.calibrate_pose(
+            protocol.skeleton, steps["npose"][0], forward={"trunk": "z"}
+        ),
         "triad": body.calibrate(protocol, steps, method="triad"),
         "weighted": body.calibrate(protocol, steps, method="weighted"),
         "robust": robust,
@@ -167,7 +169,7 @@ def score_arm(folder, figure):
     for task, name in TASKS.items():
         found = (errors(one[task], truth[task])[name] for one in angles.values())
         print(f"{f'{task}: {name}':52}" + "".join(f"{a:6.1f} /{c:4.1f}" for a, _, c in found))
-    print(f"\n{'Cross-talk, in degrees per 100':52}", end="")
+    print(f"\n{'Cross-talk: ratio of standard deviations, %':52}", end="")
     print("".join(f"{label:>12}" for label in [*angles, "markers"]))
     for task, moved, other in LEAKS:
         markers = dict(zip(protocol.skeleton.columns, truth[task].T, strict=True))

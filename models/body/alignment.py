@@ -99,7 +99,7 @@ def delivered(mounting: Mounting, count: int) -> Mounting:
     if not is_traced(mounting):
         if not mounting.status:
             raise est.EstimationError(f"the mounting could not be fitted: {mounting.status}")
-        mounting = jax.device_get(mounting)
+        mounting = jax.tree.map(np.array, mounting)
     return Mounting(mounting.quat, mounting.cov, mounting.misfit[:count], mounting.status)
 
 
@@ -109,15 +109,17 @@ def _residual(rotation: SO3, row: tuple[Array, Array, Array]) -> Array:
 
 
 @est.cached_jit
-def _align(sensor: Array, segment: Array, weights: Array, cost: est.Cost | None) -> Mounting:
+def _align(
+    sensor: Array, segment: Array, weights: Array, cost: est.Cost, scaled: Array
+) -> Mounting:
     used = weights > 0
     start = best_pair(sensor * used[:, None], segment, weights, jnp.sqrt)
     rows = (sensor, segment, jnp.sqrt(jnp.where(used, weights, 1)) * used)
     fit = est.least_squares(_residual, start, rows, cost=cost, method=_SOLVER, throw=False)
-    turned, cov = sensor @ fit.mean.as_matrix().T, fit.cov
-    if cost is None:
-        # Each axis has two degrees of freedom, and the rotation takes three.
-        cov *= weights @ ((turned - segment) ** 2).sum(axis=1) / (2 * used.sum() - 3)
+    turned = sensor @ fit.mean.as_matrix().T
+    # Each axis has two degrees of freedom, and the rotation takes three.
+    variance = weights @ ((turned - segment) ** 2).sum(axis=1) / (2 * used.sum() - 3)
+    cov = fit.cov * jnp.where(scaled, 1, variance)
     return as_mounting(fit.mean, cov, angle_between(turned, segment), fit.status)
 
 
@@ -148,7 +150,9 @@ def align(
     segment = as_axes(segment_axes, "segment_axes", shares > 0)
     with jax.enable_x64(True):
         relative = shares / shares.max() if cost is None else shares
-        return delivered(_align(*map(padded, (sensor, segment, relative)), cost), len(sensor))
+        rows, scaled = map(padded, (sensor, segment, relative)), np.array(cost is not None)
+        fit = _align(*rows, est.Gaussian(1.0) if cost is None else cost, scaled)
+        return delivered(fit, len(sensor))
 
 
 def triad(sensor_axes: ArrayLike, segment_axes: ArrayLike) -> Mounting:
@@ -160,7 +164,7 @@ def triad(sensor_axes: ArrayLike, segment_axes: ArrayLike) -> Mounting:
     with jax.enable_x64(True):
         quat = _quat_of(matrix)
     misfit = angle_between(sensor @ matrix.T, segment)
-    return Mounting(quat if is_traced(quat) else np.asarray(quat), misfit=misfit)
+    return Mounting(quat if is_traced(quat) else np.array(quat), misfit=misfit)
 
 
 @jax.jit

@@ -40,7 +40,9 @@ def joint_angles(parent: ArrayLike, child: ArrayLike, joint: Joint) -> Float[np.
     else:
         start = third @ across
         middle = np.arctan2(start * cos, sin)
-    opening = np.where(sin < 1e-9, 0, np.arctan2(-start * carried @ second, start * carried @ across))
+    opening = np.where(
+        sin < 1e-9, 0, np.arctan2(-start * carried @ second, start * carried @ across)
+    )
     # Only the last turn is left between the second axis as the parent and the child carry it.
     node = np.cos(opening)[..., None] * second + np.sin(opening)[..., None] * across
     closing = np.arctan2(
@@ -85,9 +87,9 @@ def range_of_motion(angle: ArrayLike) -> Range:
 
 
 def cross_talk(moved: ArrayLike, other: ArrayLike) -> float:
-    """How much of the angle that was `moved` leaks into an `other`: the slope between the two."""
+    """How much of the angle that was `moved` leaks into an `other`: their ratio of spreads."""
     pair = np.stack([np.asarray(moved, float), np.asarray(other, float)])
     pair = np.unwrap(pair[:, np.isfinite(pair).all(axis=0)])
     if not pair.size or not np.ptp(pair[0]):
         raise ValueError("the angle that was moved does not change")
-    return float(np.polyfit(*pair, 1)[0])
+    return float(pair[1].std() / pair[0].std())

@@ -133,7 +133,9 @@ def calibrate(
         misfits = _misfits(mountings[segment], used)
         advice += _blame(METHODS[method], used, misfits)
         checks += [
-            AxisCheck(recording=one.recording, segment=segment, reliability=one.found()[1], misfit=m)
+            AxisCheck(
+                recording=one.recording, segment=segment, reliability=one.found()[1], misfit=m
+            )
             for one, m in zip(used, misfits, strict=True)
         ]
     return BodyCalibration(skeleton, mountings, method, tuple(checks), tuple(dict.fromkeys(advice)))
@@ -142,7 +144,9 @@ def calibrate(
 def _shortfall(protocol: Protocol, segment: str, evidence: Sequence[Evidence]) -> str:
     steps = [step.name for step in protocol.steps if any(a.segment == segment for a in step.axes)]
     states = [
-        f"{one.recording}: {one.flaw or 'usable'}" for one in evidence if one.axis.segment == segment
+        f"{one.recording}: {one.flaw or 'usable'}"
+        for one in evidence
+        if one.axis.segment == segment
     ]
     return (
         f"{segment} needs two axes that are not parallel, from the steps "

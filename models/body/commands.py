@@ -225,4 +225,6 @@ def _print_ranges(motion: "Motion") -> None:
     print(f"{'degrees':{width}}     low    high   range")
     for name, extent in ranges.items():
         cells = "".join(f"{math.degrees(value):8.1f}" for value in extent)
-        print(f"{name:{width}}" + ("  always near gimbal lock" if math.isnan(extent.span) else cells))
+        print(
+            f"{name:{width}}" + ("  always near gimbal lock" if math.isnan(extent.span) else cells)
+        )

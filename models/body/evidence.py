@@ -19,7 +19,7 @@ from .sensors import Sensors, has_field, on_one_clock, oriented, readings, rotat
 _SLOWEST_PEAK = 0.3  # rad/s
 _FEWEST_SAMPLES = 10
 LEAST_RELIABILITY = {"turn": 0.6, "up": 0.8}
-_WORST_HEADING = np.radians(20.0)
+_WORST_HEADING = np.radians(30.0)
 
 
 class Evidence(NamedTuple):
@@ -85,7 +85,9 @@ def gather(
         one = Evidence(label, axis, rates[axis.segment], np.hypot(tolerance, heading_std))
         if heading_std > _WORST_HEADING:
             cure = "away from iron" if all(map(has_field, pair.values())) else "with magnetometers"
-            flaw = f"the heading across {axis.joint} is unknown; record it {cure}, or sway meanwhile"
+            flaw = (
+                f"the heading across {axis.joint} is unknown; record it {cure}, or sway meanwhile"
+            )
             yield one._replace(flaw=flaw, usable=False)
         else:
             yield _judged(one)

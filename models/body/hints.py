@@ -15,7 +15,7 @@ from .sensors import Oriented, rotate
 
 Votes = Complex[np.ndarray, " n"]
 
-_FIELD_ERROR, _FIELD_TIME = 0.03, 4.0  # share of the field; s
+_FIELD_ERROR, _FIELD_TIME = 0.06, 4.0  # share of the field; s
 _POSTURE_ERROR, _POSTURE_TIME = np.radians(40.0), 20.0
 _HINGE_TIME = 4.0
 _LEVEL = np.array([1, 1j, 0])

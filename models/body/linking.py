@@ -1,6 +1,7 @@
 """The joint-constrained smoother, which keeps the relative heading of two linked segments."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,11 +17,17 @@ from estimation import io
 from ..validation import resample
 from ..validation.quaternions import exp, inverse, multiply
 from .hints import Anatomy, compass, hinge_hint, merged, posture
-from .model import STEP, Correction, Hint, JointModel, JointRow
+from .model import STEP, Correction, JointModel, JointRow
 from .sensors import Oriented, on_one_clock, on_time, oriented, rotate
 
 _BLUR = 0.06  # s
+# Slower accelerations are mostly gravity that an error of inclination lets through.
+_TREND = 1.0  # s
+# A centre that wanders does so alike in every stroke, which no length of recording averages out.
+_REACH = 0.2  # m
 _START_WINDOW = 5.0  # s
+# In level motion, a half turn with a reversed lever arm is a second optimum.
+_START_TURNS = np.radians([0.0, 120.0, -120.0])
 _UNKNOWN_ARM, _KNOWN_ARM = 0.2, 0.005  # m
 _SOLVER = est.GaussNewton(max_iterations=60, tolerance=0.01)
 
@@ -81,6 +88,13 @@ class _Steps(NamedTuple):
         return total / np.maximum(np.bincount(index, minlength=len(total)), 1)
 
 
+def _without_trend(values: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    mask = measured.reshape(-1, *[1] * (values.ndim - 1))
+    known = np.where(mask, values, 0)
+    total, weight = (gaussian_filter1d(x, _TREND / STEP, axis=0) for x in (known, 1.0 * mask))
+    return np.where(mask, known - total / np.maximum(weight, 1e-9), 0)
+
+
 def _rows(clock: _Steps, pair: tuple[Oriented, Oriented], anatomy: Anatomy | None) -> JointRow:
     force = np.stack([clock.blurred(rotate(one.quat, one.acc)) for one in pair], axis=1)
     # The derivative of R [ω]× is R's second, so the gyroscope's noise is differentiated only once.
@@ -94,33 +108,44 @@ def _rows(clock: _Steps, pair: tuple[Oriented, Oriented], anatomy: Anatomy | Non
     direction = merged(clock.pooled(compass(*pair) + posture(*pair, anatomy)))
     nearest = clock.t.searchsorted(clock.steps).clip(max=len(clock.t) - 1)
     hinge = hinge_hint(pair[0].quat[nearest], pair[1].quat[nearest], anatomy)
-    return JointRow(np.nan_to_num(force), np.nan_to_num(swing), measured, rate, lost, direction, hinge)
+    force, swing = _without_trend(force, measured), _without_trend(swing, measured)
+    return JointRow(force, swing, measured, rate, lost, direction, hinge)
 
 
-def _start(u: JointRow, model: JointModel, arm_std: float) -> tuple[np.ndarray, np.ndarray]:
-    """Lever arms from the vertical, which no heading changes; then the heading, window by window."""
+def _starts(u: JointRow, model: JointModel, arm_std: float) -> Iterator[tuple[np.ndarray, ...]]:
+    """Lever arms and headings to begin at. The first arms fit the vertical, which needs no heading."""
     scale2 = float(np.mean(model.mismatch.scale)) ** 2
     weight = u.measured / (scale2 + model.slack**2 * (u.swing**2).sum(axis=(1, 2, 3)))
-    centre = u.force + np.einsum("nsij,sj->nsi", u.swing, model.lever_arms)
-    slope = np.concatenate([u.swing[:, 0, 2], -u.swing[:, 1, 2]], axis=1)
-    normal = (slope.T * weight) @ slope + np.eye(6) / arm_std**2
-    change = np.linalg.solve(normal, (slope.T * weight) @ (centre[:, 1, 2] - centre[:, 0, 2]))
-    arms = model.lever_arms + change.reshape(2, 3)
-    parent, child = ((u.force + np.einsum("nsij,sj->nsi", u.swing, arms)) @ [1, 1j, 0]).T
-    votes = weight * parent * child.conj() + _phasor(u.direction)
+    # The last column is the acceleration at the present arms; the others are its slopes.
+    at_arms = u.force + np.einsum("nsij,sj->nsi", u.swing, model.lever_arms)
+    parent, child = np.concatenate([u.swing, at_arms[..., None]], axis=-1).swapaxes(0, 1)
+
+    def change(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        table = np.concatenate([first[..., :3], -second[..., :3], (second - first)[..., 3:]], -1)
+        table = (np.sqrt(weight)[:, None, None] * table).reshape(-1, 7)
+        normal = table[:, :6].T @ table
+        return np.linalg.solve(normal[:, :6] + np.eye(6) / arm_std**2, normal[:, 6]).reshape(2, 3)
+
+    arms = model.lever_arms + change(parent[:, 2:], child[:, 2:])
+    first, second = ((u.force + np.einsum("nsij,sj->nsi", u.swing, arms)) @ [1, 1j, 0]).T
+    votes = weight * first * second.conj()
+    votes += STEP * u.direction.weight**2 * np.exp(1j * u.direction.angle)
     pooled = gaussian_filter1d(votes, _START_WINDOW / STEP, mode="constant", truncate=8)
-    return arms, np.unwrap(np.angle(pooled))
+    for heading in np.unwrap(np.angle(pooled)) + _START_TURNS[:, None]:
+        turned = rotate(_about_vertical(heading)[:, None], child.mT).mT
+        yield model.lever_arms + change(parent, turned), heading
 
 
-def _phasor(hint: Hint) -> np.ndarray:
-    return STEP * hint.weight**2 * np.exp(1j * hint.angle)
+def _about_vertical(heading: np.ndarray) -> np.ndarray:
+    return exp(np.outer(heading, [0, 0, 1]))
 
 
 @est.cached_jit
 def _smooth(model: JointModel, data: est.Data, start: Correction, arm_std: Any) -> tuple:
     static = {"lever_arms": est.Gaussian(arm_std)}
     run = est.smooth(model, data, _SOLVER, static=static, initial=start, throw=False)
-    return run.mean, run.cov[:, 0, 0], run.params["lever_arms"], run.params_cov, run.status
+    arms = run.params["lever_arms"]
+    return run.cost, run.mean, run.cov[:, 0, 0], arms, run.params_cov, run.status
 
 
 def link_oriented(
@@ -132,25 +157,25 @@ def link_oriented(
 ) -> Link:
     clock = _Steps.over(parent.t)
     rows = _rows(clock, (parent, child), anatomy)
-    arms, heading = _start(rows, model, arm_std)
-    model = dataclasses.replace(model, lever_arms=arms, heading=heading[0])
-    model = jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_array_like(x) else x, model)
-    data = est.Data(clock.steps, {}, rows).pad(1 << max(9, (len(heading) - 1).bit_length()))
-    heading = np.pad(heading, (0, len(data.dt) - len(heading)), mode="edge")
-    start = Correction(heading, np.zeros_like(heading), np.zeros((len(heading), 2)))
-    with jax.enable_x64(True):
-        found = jax.device_get(_smooth(model, data, start, np.asarray(arm_std)))
-    mean, variance, arms, arms_cov, status = found
+    data = est.Data(clock.steps, {}, rows).pad(1 << max(10, (len(clock.steps) - 1).bit_length()))
+    runs = []
+    for arms, heading in _starts(rows, model, arm_std):
+        begun = dataclasses.replace(model, lever_arms=arms, heading=heading[0])
+        begun = jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_array_like(x) else x, begun)
+        padded = np.pad(heading, (0, len(data.dt) - len(heading)), mode="edge")
+        start = Correction(padded, np.zeros_like(padded))
+        with jax.enable_x64(True):
+            runs.append(jax.tree.map(np.array, _smooth(begun, data, start, np.asarray(arm_std))))
+    _, mean, variance, arms, arms_cov, status = min(runs, key=lambda run: np.fmin(run[0], np.inf))
     # A solve that stops early has still lowered the cost, mostly along what the data leave open.
     if status.code not in (est.Cause.OK, est.Cause.NOT_CONVERGED, est.Cause.STALLED):
         raise est.EstimationError(f"the joint could not be solved: {status}")
-    east, north, turn, variance = (
-        np.interp(parent.t, clock.steps, x[: len(clock.steps)])
-        for x in (*mean.tilt.T, mean.heading, variance)
+    turn, variance = (
+        np.interp(parent.t, clock.steps, x[: len(clock.steps)]) for x in (mean.heading, variance)
     )
-    tilt = exp(np.stack([east, north, np.zeros_like(east)], axis=1))
-    quat = multiply(multiply(tilt, exp(np.outer(turn, [0, 0, 1]))), child.quat)
-    return Link(parent.t, parent.quat, quat, np.sqrt(variance), arms, arms_cov)
+    quat = multiply(_about_vertical(turn), child.quat)
+    std = np.sqrt(variance + (model.slack / _REACH) ** 2)
+    return Link(parent.t, parent.quat, quat, np.minimum(std, np.pi), arms, arms_cov)
 
 
 def link(
@@ -180,9 +205,13 @@ def link(
     if arms.shape != (2, 3) or not (np.abs(arms) < 10).all():
         raise ValueError(f"lever_arms must be two vectors in metres, not {arms.tolist()}")
     both = on_one_clock({"the parent": parent, "the child": child}, use_mag)
-    first, second = (oriented(n, one, north=n == "the parent", check=check) for n, one in both.items())
+    first, second = (
+        oriented(n, one, north=n == "the parent", check=check) for n, one in both.items()
+    )
     model = dataclasses.replace(model or JointModel(), lever_arms=arms)
     arm_std = _UNKNOWN_ARM if lever_arms is None else _KNOWN_ARM
     found = link_oriented(first, second, model, None, arm_std)
     second = second._replace(quat=found.child)
-    return dataclasses.replace(found, parent=on_time(first, latency), child=on_time(second, latency))
+    return dataclasses.replace(
+        found, parent=on_time(first, latency), child=on_time(second, latency)
+    )

@@ -11,11 +11,10 @@ import estimation as est
 
 
 class Correction(NamedTuple):
-    """A small `tilt` about east and north, after a turn by `heading`, which grows by `drift`."""
+    """A turn about the vertical by `heading`, which grows by `drift` each second."""
 
     heading: Float[Any, "..."]
     drift: Float[Any, "..."]
-    tilt: Float[Any, "... 2"]
 
 
 class Hint(NamedTuple):
@@ -30,7 +29,7 @@ class Hint(NamedTuple):
 
 
 class JointRow(NamedTuple):
-    """One step's inputs. Vectors are low-passed in each sensor's own earth frame, parent first.
+    """One step's inputs. Vectors are band-passed in each sensor's own earth frame, parent first.
 
     A point at r from a sensor feels the specific force `force` + `swing` · r. `lost` marks a step
     across which the gyroscopes lost track.
@@ -60,8 +59,6 @@ class JointModel(est.Model):
         turn_walk: more of it for each rad/s, from errors of scale.
         drift: the standard deviation of the heading's drift, in rad/s.
         drift_time: how long a drift lasts, in s.
-        tilt: the standard deviation of the error between the two inclinations, in rad.
-        tilt_time: how long such an error lasts, in s.
     """
 
     lever_arms: Any = dataclasses.field(default_factory=lambda: np.zeros((2, 3)))
@@ -72,31 +69,22 @@ class JointModel(est.Model):
     turn_walk: Any = 0.003
     drift: Any = 0.01
     drift_time: Any = 100.0
-    tilt: Any = 0.01
-    tilt_time: Any = 3.0
-
-    def _spread(self, heading: Any, drift: Any, tilt: Any) -> est.Cost:
-        return est.Gaussian(jnp.stack([heading, self.drift * drift, *[self.tilt * tilt] * 2]))
 
     def initial(self) -> tuple[Correction, est.Cost]:
-        start = Correction(jnp.asarray(self.heading), jnp.zeros(()), jnp.zeros(2))
-        return start, self._spread(np.pi, 1.0, 1.0)
+        start = Correction(jnp.asarray(self.heading), jnp.zeros(()))
+        return start, est.Gaussian(jnp.array([np.pi, self.drift]))
 
     def transition(self, x: Correction, u: JointRow, dt: Array) -> tuple[Correction, est.Cost]:
         walk2 = self.heading_walk**2 + (self.turn_walk * u.rate) ** 2 + u.lost * (0.1 + u.rate**2)
-        drift, tilt = dt / self.drift_time, dt / self.tilt_time
-        moved = Correction(
-            x.heading + dt * x.drift, x.drift * jnp.exp(-drift), x.tilt * jnp.exp(-tilt)
-        )
-        fresh = (jnp.sqrt(-jnp.expm1(-2 * share)) for share in (drift, tilt))
-        return moved, self._spread(jnp.sqrt(walk2 * dt), *fresh)
+        share = dt / self.drift_time
+        spread = jnp.stack([jnp.sqrt(walk2 * dt), self.drift * jnp.sqrt(-jnp.expm1(-2 * share))])
+        return Correction(x.heading + dt * x.drift, x.drift * jnp.exp(-share)), est.Gaussian(spread)
 
     def observe(self, x: Correction, u: JointRow) -> dict[str, est.Constraint]:
         parent, child = u.force + (u.swing * jnp.asarray(self.lever_arms)[:, None]).sum(axis=-1)
         cos, sin = jnp.cos(x.heading), jnp.sin(x.heading)
         east, north = cos * child[0] - sin * child[1], sin * child[0] + cos * child[1]
         turned = jnp.stack([east, north, child[2]])
-        turned += jnp.cross(jnp.append(x.tilt, 0.0), turned)
         widening = jnp.sqrt(1 + (self.slack / self.mismatch.scale) ** 2 * (u.swing**2).sum())
         # The chord between two headings, unlike their difference, has no jump at a half turn.
         chord = jnp.stack([cos - jnp.cos(u.direction.angle), sin - jnp.sin(u.direction.angle)])

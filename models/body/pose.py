@@ -81,7 +81,9 @@ def calibrate_pose(
                 raise ValueError("give the bearing that the person is facing, or a forward axis")
             ahead[name] = rotate(exp(-facing * up[name]), north[name])
         wanted = rotate(inverse(poses[name]), np.array([_UP, _NORTH]))
-        mountings[name] = align([up[name], ahead[name]], wanted, _WEIGHTS, cost=est.Gaussian(TOLERANCE))
+        mountings[name] = align(
+            [up[name], ahead[name]], wanted, _WEIGHTS, cost=est.Gaussian(TOLERANCE)
+        )
         reliability = float(functional_axis(readings(name, one, "acc"))[1])
         checks.append(AxisCheck(recording="pose", segment=name, reliability=reliability, misfit=0))
         if reliability < LEAST_RELIABILITY["up"]:

@@ -45,7 +45,9 @@ class Axis(Config):
     up: Direction | None = None
     turn: Direction | None = None
     joint: str | None = None
-    tolerance: Annotated[float, pydantic.Field(gt=0, le=90)] = round(float(np.degrees(TOLERANCE)), 6)
+    tolerance: Annotated[float, pydantic.Field(gt=0, le=90)] = round(
+        float(np.degrees(TOLERANCE)), 6
+    )
 
     @pydantic.model_validator(mode="after")
     def _one_direction(self) -> Self:

@@ -54,7 +54,9 @@ def readings(name: str, recording: io.Recording, kind: str) -> Float[np.ndarray,
     if values is None:
         raise ValueError(f"the sensor of {name} has no {kind}")
     if np.shape(values) != (len(recording.t), 3):
-        raise ValueError(f"{kind} of {name} has shape {np.shape(values)}, not ({len(recording)}, 3)")
+        raise ValueError(
+            f"{kind} of {name} has shape {np.shape(values)}, not ({len(recording)}, 3)"
+        )
     return np.asarray(values, float)
 
 

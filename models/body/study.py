@@ -56,7 +56,9 @@ def by_averaging(rates: Rates) -> Mounting:
 
 def by_svd(rates: Rates) -> Mounting:
     xp = namespace(rates)
-    axes, reliabilities = zip(*(functional_axis(one) for axis in rates for one in axis), strict=True)
+    axes, reliabilities = zip(
+        *(functional_axis(one) for axis in rates for one in axis), strict=True
+    )
     return align(xp.stack(axes), SEGMENT_AXES, xp.stack(reliabilities))
 
 

@@ -17,7 +17,8 @@ from .sensors import Oriented, Sensors, by_segment, on_one_clock, on_time, orien
 from .skeleton import FACING_NORTH, Joint, Skeleton
 from .stored import BodyCalibration
 
-_WEAK_HEADING = np.radians(15.0)
+_WEAK_HEADING = np.radians(25.0)
+_TILT_STD = np.radians(1.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -100,7 +101,9 @@ def track(
         warnings.warn(f"there is no sensor for {', '.join(absent)}", stacklevel=2)
     root, model = skeleton.names[0], model or JointModel()
     mountings = {name: as_unit(calibration.mountings[name].quat, "a mounting") for name in own}
-    poses = {name: oriented(name, one, north=name == root, check=check) for name, one in own.items()}
+    poses = {
+        name: oriented(name, one, north=name == root, check=check) for name, one in own.items()
+    }
     if own[root].mag is None:
         poses[root] = _facing_north(poses[root], mountings[root])
     heading_std = {}
@@ -109,7 +112,10 @@ def track(
         anatomy = _anatomy(joint, mountings[parent], mountings[child])
         loose = dataclasses.replace(model, slack=joint.slack)
         found = link_oriented(poses[parent], poses[child], loose, anatomy)
-        poses[child], heading_std[child] = poses[child]._replace(quat=found.child), found.heading_std
+        poses[child], heading_std[child] = (
+            poses[child]._replace(quat=found.child),
+            found.heading_std,
+        )
         if (typical := np.median(found.heading_std)) > _WEAK_HEADING:
             warnings.warn(
                 f"the heading across {joint.name} is known only to ±{np.degrees(typical):.0f}°, "
@@ -121,7 +127,7 @@ def track(
     spreads = []
     for child, joint in skeleton.joints.items():
         pair = (skeleton.parents[child], child)
-        cov = np.zeros((len(own[root].t), 3, 3)) + np.diag([model.tilt**2] * 2 + [0])
+        cov = np.zeros((len(own[root].t), 3, 3)) + np.diag([_TILT_STD**2] * 2 + [0])
         cov[:, 2, 2] = heading_std[child] ** 2
         for name in pair:
             if (mounting_cov := calibration.mountings[name].cov) is not None:
