@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DATA ?= ../shared/data
 BIN := .venv/bin
 
 .PHONY: demo test lint bench reproduce
@@ -16,10 +17,11 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 bench: .venv/installed-dev
-	set -e; for script in experiments/bench_*.py; do $(BIN)/python $$script; done
+	set -e; for script in experiments/bench_*.py; do echo "== $$script"; $(BIN)/python $$script; done
 
 reproduce: .venv/installed-dev
-	set -e; for script in experiments/paper_*.py experiments/score_*.py; do $(BIN)/python $$script; done
+	set -e; for script in experiments/paper_*.py; do echo "== $$script"; $(BIN)/python $$script; done
+	set -e; for script in experiments/score_*.py; do echo "== $$script"; $(BIN)/python $$script --data "$(DATA)"; done
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed")'
