@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, signal
 from scipy.spatial.transform import Rotation
 
 from estimation import io, report
@@ -12,6 +11,7 @@ from estimation.cli import note
 
 from .. import validation
 from ..calibration import CalibratedReader
+from .fixes import felt_force, marker_acceleration
 from .fusion import Track
 from .glove import ANGLES, SEGMENTS, Glove, Motion
 from .model import GRAVITY
@@ -104,13 +104,9 @@ def read_position(table: io.Table, names: str | None, unit: str | None) -> np.nd
 
 def clock_offset(imu: io.Recording, t: np.ndarray, position: np.ndarray) -> float:
     """What to add to the marker's stamps `t`, so that both feel the same strength of force."""
-    step = float(np.median(np.diff(t)))
-    grid = np.arange(t[0], t[-1], step)
-    path = ndimage.median_filter(validation.resample(t, position, grid), (5, 1))
-    curvature = signal.savgol_coeffs(max(round(0.25 / step), 5) | 1, 2, deriv=2, delta=step)
-    force = ndimage.convolve1d(path, curvature, axis=0) + GRAVITY
-    felt = ndimage.gaussian_filter1d(imu.acc, 0.04 * imu.rate, axis=0)
-    fit = validation.synchronize(grid, force, imu.t, felt, skew=False)
+    grid, acceleration = marker_acceleration(t, position)
+    felt = felt_force(imu.t, imu.acc)
+    fit = validation.synchronize(grid, acceleration + GRAVITY, imu.t, felt, skew=False)
     if fit.ambiguous:
         note("warning: the motion repeats, so another clock offset fits about as well")
     return fit.offset

@@ -5,7 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
+from scipy import ndimage, signal
 
+from ..validation import resample
+from .model import GRAVITY
 from .readings import Readings, Vectors, as_rows, as_seconds, latest
 
 _FASTEST_HAND = 15.0
@@ -65,6 +68,38 @@ def check_metres(t: np.ndarray, fixes: Fixes) -> None:
             f"the marker often moves at {speed:.0f} m/s, so its positions are probably in mm or "
             "cm; they must be in metres"
         )
+
+
+def marker_acceleration(t: np.ndarray, position: Vectors) -> tuple[np.ndarray, Vectors]:
+    """Even stamps, and the acceleration over a quarter of a second; NaN near an occlusion."""
+    step = float(np.median(np.diff(t)))
+    grid = np.arange(t[0], t[-1], step)
+    path = resample(t, position, grid)
+    despiked = np.where(np.isnan(path), np.nan, ndimage.median_filter(path, (5, 1)))
+    curvature = signal.savgol_coeffs(max(round(0.25 / step), 5) | 1, 2, deriv=2, delta=step)
+    return grid, ndimage.convolve1d(despiked, curvature, axis=0)
+
+
+def felt_force(t: np.ndarray, acc: Vectors) -> Float[np.ndarray, " n"]:
+    """The specific force's strength, smoothed as much as `marker_acceleration`."""
+    return ndimage.gaussian_filter1d(np.linalg.norm(acc, axis=1), 0.047 / np.median(np.diff(t)))
+
+
+def check_up(readings: Readings, fixes: Fixes) -> None:
+    """The force's strength needs no orientation, and shows along which axis gravity adds to it."""
+    stamps, first = np.unique((readings.t + fixes.lag)[fixes.seen], return_index=True)
+    if len(stamps) < 50:
+        return
+    grid, acceleration = marker_acceleration(stamps, fixes.position[fixes.seen][first])
+    moving = np.linalg.norm(acceleration, axis=1) > 0.5
+    if moving.sum() < 50:
+        return
+    felt = np.interp(grid[moving], readings.t, felt_force(readings.t, readings.acc))
+    ups = GRAVITY[2] * np.vstack([np.eye(3), -np.eye(3)])
+    misfits = np.abs(np.linalg.norm(acceleration[moving] + ups[:, None], axis=2) - felt).mean(1)
+    if misfits.min() < 0.4 * min(misfits[2], np.abs(felt - GRAVITY[2]).mean()):
+        axis = ("x", "y", "z", "-x", "-y", "-z")[misfits.argmin()]
+        raise ValueError(f"the marker's frame seems to have {axis} up, but must have z up")
 
 
 def noise(t: np.ndarray, fixes: Fixes, causal: bool) -> Float[np.ndarray, " 3"]:

@@ -13,7 +13,7 @@ import estimation as est
 
 from ..validation.quaternions import continuous
 from . import passes
-from .fixes import Fixes, check_metres, noise, placed
+from .fixes import Fixes, check_metres, check_up, noise, placed
 from .following import MISMATCH, false_distance, follow, jump_distance, misses
 from .model import MarkerModel
 from .passes import Pass
@@ -85,6 +85,7 @@ def track(
     fixes = placed(readings, position, position_t)
     if check:
         check_metres(readings.t, fixes)
+        check_up(readings, fixes)
     if model is None:
         model = MarkerModel(marker=est.StudentT(noise(readings.t, fixes, causal)))
     if not np.any(model.marker.scale):

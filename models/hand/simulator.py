@@ -20,7 +20,7 @@ _OPEN, _CLOSED = np.radians([10, 0, 12]), np.radians([45, 0, 70])
 # Front, left, right, up and down, as in O-larnnithipong's table 7.1.
 _REACHES = 0.2 * np.array([[1, 0, 0], [0, 1, 0], [0, -1, 0], [0, 0, 1], [0, 0, -1]])
 # The thesis shows its poses only in pictures, so these are our own. Each has the wrist's shift in
-# cm; the hand's yaw, pitch and roll; and the knuckle's flexion and abduction and the middle joint's.
+# cm; the hand's yaw, pitch and roll; and the finger's three angles, in degrees.
 _POSES = np.array(
     [
         [0, 0, 5, 0, 0, 0, 0, 0, 0],
@@ -161,7 +161,7 @@ def simulate(
     path, t = _path(times, keys, rng), np.arange(0, times[-1] + 0.5, 1 / rate)
     heading_offset = rng.uniform(-np.pi, np.pi)
     field = Rotation.from_rotvec([0, 0, heading_offset]).apply(_FIELD)
-    seats = np.outer(Glove().lengths[:3], [0.5, 0, 0]) + [0, 0, 0.01] + rng.normal(0, 0.003, (3, 3))
+    seats = np.outer(Glove().lengths[:3], [0.5, 0, 0]) + rng.normal([0, 0, 0.01], 0.003, (3, 3))
     instants = [_skeleton(path(t + shift)) for shift in (-_STEP, 0, _STEP)]
     turns, joints, angles = instants[1]
 
