@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-CHUNK = 8192
+CHUNK = 4096
 
 
 def pack(tree: PyTree) -> Float[Array, " n"]:

@@ -105,13 +105,15 @@ def orient(
         return
 
     def orient_one(file: Path) -> None:
+        import numpy as np
+
         from estimation.io import write_table
 
         from .api import estimate
 
         one = reader.read(file, need=_needs(chosen))
         mag = None if no_mag else one.mag
-        result = estimate(one.t, one.gyr, one["acc"], mag, causal, check=False, **options)
+        result = estimate(one.t, one.gyr, np.asarray(one.acc), mag, causal, check=False, **options)
         if result.clipped is not None and result.clipped.any():
             note(f"warning: {file.name}: the gyroscope clips in {result.clipped.sum():,} samples")
         write_table(outputs[file], {"t": one.t, **layout.columns(result)})

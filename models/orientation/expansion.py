@@ -15,7 +15,7 @@ from .blocks import Track
 from .chunks import flat, pack, scan_chunks, unpack
 from .conditions import Block
 from .model import State, StrapdownModel, bearing, squares
-from .rotations import GRAVITY, IDENTITY, UP, Flag, Scalar, Vector
+from .rotations import GRAVITY, IDENTITY, UP, Flag, Scalar, Vector, is_measured, rotated
 from .samples import Samples
 
 # The share of the usual strength by which the field must be off to be flagged.
@@ -91,7 +91,7 @@ def pose(
 ) -> tuple[SO3, Float[Array, "3 3"]]:
     """The orientation and its covariance, carried over the gyroscope's latency."""
     orientation = frame.inverse() @ attitude
-    slip = orientation @ rate * latency[1]
+    slip = rotated(orientation, rate) * latency[1]
     return est.plus(orientation, rate * latency[0]), cov + jnp.outer(slip, slip)
 
 
@@ -106,13 +106,16 @@ def follow(
     """One sample, from the latest anchor."""
     attitude = SO3(track.attitude)
     elapsed = jnp.where(track.closes, 0, last.elapsed + dt)
-    drift = jnp.where(track.closes, 0, last.drift + (at.frame_rate - attitude @ at.gyr_bias) * dt)
+    drift = jnp.where(
+        track.closes, 0, last.drift + (at.frame_rate - rotated(attitude, at.gyr_bias)) * dt
+    )
     frame = est.plus(at.frame.inverse(), drift).inverse()
     cov = at.cov + at.cov_rate * elapsed + track.doubt * jnp.eye(3)
     orientation, cov = pose(latency, frame, cov, attitude, track.gyr - at.gyr_bias)
     quat = orientation.wxyz * jnp.where(orientation.wxyz @ last.quat < 0, -1, 1)
-    free_acc = frame.inverse() @ (attitude @ acc) - GRAVITY * UP
-    free_acc = jnp.where((acc != 0).any(), free_acc, jnp.nan)
+    has_acc = is_measured(acc)
+    free_acc = rotated(frame.inverse() @ attitude, jnp.where(has_acc, acc, 0)) - GRAVITY * UP
+    free_acc = jnp.where(has_acc, free_acc, jnp.nan)
     output = Output(quat, cov, at.gyr_bias, free_acc, at.rest, at.mag_disturbed)
     return Progress(elapsed, drift, quat), output
 

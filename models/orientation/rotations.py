@@ -39,6 +39,12 @@ def exp(turn: Vector) -> SO3:
     return est.plus(SO3(jnp.array([1.0, 0.0, 0.0, 0.0])), turn)
 
 
+def rotated(turn: SO3, vector: Vector) -> Vector:
+    """`turn @ vector` in half the operations."""
+    across = 2 * jnp.cross(turn.wxyz[1:], vector)
+    return vector + turn.wxyz[0] * across + jnp.cross(turn.wxyz[1:], across)
+
+
 def between(start: Vector, end: Vector) -> SO3:
     """The shortest rotation from one direction to another; a half turn if they are opposite."""
     start, end = unit(start), unit(end)

@@ -13,7 +13,20 @@ from jaxlie import SO3
 from jaxtyping import Float
 
 from .conditions import Block
-from .rotations import GRAVITY, IDENTITY, UP, Flag, Scalar, Vector, between, choose, follow, length
+from .rotations import (
+    GRAVITY,
+    IDENTITY,
+    NORTH,
+    UP,
+    Flag,
+    Scalar,
+    Vector,
+    about,
+    between,
+    choose,
+    follow,
+    length,
+)
 
 # The disagreements, in radians, that the filter is left to mend by itself.
 _TILT_SLACK, _HEADING_SLACK = 0.07, 0.15
@@ -101,17 +114,20 @@ def review(last: Watchdog, frame: SO3, u: Block, gyr: Vector) -> tuple[Watchdog,
     to_earth = (frame.inverse() @ last.correction).as_matrix()
     turn = to_earth @ (u.rotation @ gyr) / jnp.maximum(u.duration, 1e-9)
     tilt, searching, lost = _watch_tilt(last.tilt, u, to_earth @ u.force, turn)
-    heading, north = _watch_heading(last.heading, u, to_earth @ u.field)
+    field = to_earth @ u.field
+    heading, north = _watch_heading(last.heading, u, field)
 
     level = searching | lost
     nudge = between(tilt.gravity, UP)
+    # A heading that came from a wrong tilt is wrong too, and would drag the fresh tilt with it.
+    afresh = (u.leverage > 0) & (searching | lost & (nudge.wxyz[0] < np.cos(0.1)))
+    nudge = about(UP, nudge @ field * afresh, NORTH) @ nudge
     mended = (
         (frame @ nudge @ frame.inverse() @ last.correction).normalize(),
         tilt._replace(force=nudge @ tilt.force, gravity=nudge @ tilt.gravity),
     )
     correction, tilt = choose(level, mended, (last.correction, tilt))
-    # A heading that came from a wrong tilt is wrong too.
-    north |= u.north | (u.leverage > 0) & (searching | lost & (nudge.wxyz[0] < np.cos(0.1)))
+    north |= u.north | afresh
     heading = choose(north, Watchdog.start().heading, heading)
     matrix = correction.as_matrix()
     reviewed = u._replace(
