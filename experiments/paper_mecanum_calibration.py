@@ -12,18 +12,18 @@ from timing import is_small
 DURATION = 120.0
 
 
-def drive(seed):
-    return mecanum.simulate(duration=DURATION, seed=seed, slips=2, bumps=3, clock_errors=True)
+def drive(seed, duration=DURATION):
+    return mecanum.simulate(duration=duration, seed=seed, slips=2, bumps=3, clock_errors=True)
 
 
 def distance(matrix, truth):
     return np.linalg.norm(matrix - truth) / np.linalg.norm(truth)
 
 
-def accuracy(count):
+def accuracy(count, duration):
     nominal, fitted, covered, covered_radii = [], [], [], []
     for seed in range(100, 100 + count):
-        run, robot, guess, *_ = drive(seed)
+        run, robot, guess, *_ = drive(seed, duration)
         found = mecanum.calibrate([run], guess, reference="imu")
         truth = robot.kinematics_at(robot.imu)
         nominal.append(distance(guess.kinematics_at(guess.imu), truth))
@@ -31,7 +31,7 @@ def accuracy(count):
         covered.append(np.abs(found.kinematics - truth) < 1.96 * found.kinematics_std)
         radius, std = np.transpose([found.parameters[f"{name}.radius"] for name in robot.names])
         covered_radii.append(np.abs(radius - robot.radius) < 1.96 * std)
-    print(f"IMU alone, {count} simulated drives of {DURATION:g} s with slip, bumps, clock errors")
+    print(f"IMU alone, {count} simulated drives of {duration:g} s with slip, bumps, clock errors")
     print(f"  error of the matrix, median: {np.median(fitted):.2%} (target 1 %)")
     print(f"  95th percentile {np.percentile(fitted, 95):.2%}; nominal {np.median(nominal):.2%}")
     print(f"  95 % intervals cover {np.mean(covered):.1%} of the entries (target 90-99 %)")
@@ -79,5 +79,6 @@ def repeatability(count):
 
 if __name__ == "__main__":
     small = is_small(__doc__)
-    accuracy(2 if small else 200)
+    for duration in [DURATION] if small else [400.0, DURATION]:
+        accuracy(2 if small else 200, duration)
     repeatability(2 if small else 50)

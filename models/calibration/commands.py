@@ -82,7 +82,8 @@ def imu(
     degrees = None if temperature is None else read_temperature(data, temperature)
 
     def fit(data: Any) -> Any:
-        signals, shared = (data.t, data.gyr, data.acc), {"gravity": gravity, "temperature": degrees}
+        signals = data.t, data.gyr, data.acc
+        shared: dict[str, Any] = {"gravity": gravity, "temperature": degrees}
         if method is _Method.poses:
             return calibrate_imu(*signals, acc_sensitivity=True, **shared)
         names = None if labels is None else data[labels]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-Values = Float[np.ndarray | Array, "... axes"]
+Values = Float[Any, "... axes"]  # NumPy or JAX
 
 
 def _floats(value: Any) -> Any:
@@ -69,7 +69,7 @@ class SensorModel(eqx.Module):
 
     def _axes(self) -> int | None:
         """The number of axes, if any field fixes it."""
-        sizes = {}
+        sizes: dict[str, int] = {}
         for name in ("scale", "bias", "bias_drift", "scale_drift", "noise_density", "bias_walk"):
             if len(shape := getattr(self, name).shape) > 1:
                 raise ValueError(f"{name} must be a number or a vector, but has shape {shape}")

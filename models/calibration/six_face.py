@@ -72,7 +72,8 @@ def calibrate_six_face(
         return announced(result)
 
     offsets, bias_cov = fit_gyr_bias(averages(rates, periods[lying]), ups, heat)
-    gain, gain_cov, quality = np.eye(3), np.zeros((9, 9)), {}
+    gain, gain_cov = np.eye(3), np.zeros((9, 9))
+    quality: dict[str, float] = {}
     if turn_angle is not None:
         require_positive("turn_angle", abs(turn_angle))
         degrees = heat.reference + heat.rows

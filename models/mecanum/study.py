@@ -65,7 +65,9 @@ def slip(duration: float = 30.0) -> est.Study:
         steps = jnp.diff(readings.wheel_angle, axis=0) @ np.linalg.pinv(robot.kinematics).T
         return _Path(reckon(steps, np.zeros(3)))
 
-    def fusion(noise: Noise) -> Any:
+    def fusion(dof: float) -> Any:
+        # The defaults leave room for an imperfect calibration, which this robot does not have.
+        noise = Noise(creep=simulator.CREEP / math.sqrt(stride), wheel_rate=0.005, dof=dof)
         model = build_model(robot, noise, np.zeros(3), imu=True)
 
         def estimate(readings: _Readings) -> _Path:
@@ -82,8 +84,8 @@ def slip(duration: float = 30.0) -> est.Study:
         simulate,
         {
             "odometry": odometry,
-            "Gaussian filter": fusion(Noise(dof=math.inf)),
-            "Student-t filter": fusion(Noise()),
+            "Gaussian filter": fusion(math.inf),
+            "Student-t filter": fusion(Noise.dof),
         },
         metrics=_metrics,
         conditions={"excess": [0.0, 1.0]},
