@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from estimation import io
 from estimation.models import calibration
 
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 RAW = {"acc_unit": "raw", "gyr_unit": "raw"}
 
 
@@ -119,7 +120,7 @@ def score_allan(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
+    parser.add_argument("--data", type=Path, default=SHARED)
     parser.add_argument("--small", action="store_true", help="only the magnetometer and Allan")
     arguments = parser.parse_args()
     folder = arguments.data / "calibration"

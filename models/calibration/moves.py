@@ -14,7 +14,8 @@ import estimation as est
 from .fitting import bucket, propagated, solve, unit
 from .still import GAP_STEPS
 
-_STEPS = 1024
+_STEPS = 128
+_USUAL_STEP = 0.1  # rad
 _LONGEST_SECONDS = 60.0
 
 
@@ -89,10 +90,10 @@ def fit_gain(
     width = max(1, round(0.1 / np.median(np.diff(t))))
     rough_up = unit(ndimage.uniform_filter1d(filled(t, acc), width, axis=0))
     first = _linear_correction(steps, rough_up, spans, ups)
-    pieces = [_shortened(steps[start:stop] @ first.T) for start, stop in spans]
-    length = bucket(max(map(len, pieces)), _STEPS)
-    padded = np.stack([np.pad(piece, [(0, length - len(piece)), (0, 0)]) for piece in pieces])
-    moves = Move(ups[:, 0], ups[:, 1], padded)
+    pieces = [steps[start:stop] @ first.T for start, stop in spans]
+    longest = max(np.linalg.norm(piece, axis=1).sum() for piece in pieces)
+    count = bucket(int(longest / _USUAL_STEP) + 1, _STEPS)
+    moves = Move(ups[:, 0], ups[:, 1], np.stack([_regrouped(piece, count) for piece in pieces]))
     fit = solve(
         Move.error,
         np.eye(3),
@@ -138,9 +139,12 @@ def _linear_correction(
     return correction
 
 
-def _shortened(steps: np.ndarray) -> np.ndarray:
-    """Compose pairs of steps while a move is long and the steps are small."""
-    while len(steps) > _STEPS and np.linalg.norm(steps, axis=1).max() < 0.05:
-        turns = Rotation.from_rotvec(np.pad(steps, [(0, len(steps) % 2), (0, 0)]))
-        steps = (turns[::2] * turns[1::2]).as_rotvec()
-    return steps
+def _regrouped(steps: Float[np.ndarray, "n 3"], count: int) -> Float[np.ndarray, "count 3"]:
+    """The same turn in `count` steps of like size, within which the axis barely changes."""
+    quat, span = Rotation.from_rotvec(np.r_[np.zeros((1, 3)), steps]).as_quat(), 1
+    while span < len(quat):  # the running product, by doubling
+        quat[span:] = (Rotation(quat[:-span]) * Rotation(quat[span:])).as_quat()
+        span *= 2
+    path = np.r_[0, np.linalg.norm(steps, axis=1).cumsum()]
+    attitudes = Rotation(quat[np.searchsorted(path, np.linspace(0, path[-1], count + 1))])
+    return (attitudes[:-1].inv() * attitudes[1:]).as_rotvec()
