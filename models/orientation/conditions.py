@@ -38,7 +38,7 @@ class Block(NamedTuple):
         leverage: the heading error per radian of error in that direction; 0 before any field.
         departure, dip: how far the field's length, as a fraction, and its dip have lately been
             from their usual values.
-        roughness: the mean of the departure over the last half minute.
+        roughness: the mean of the departure over the last minute.
         rest: whether the sensor is at rest.
         level, north: whether tilt, or heading, is lost and starts again from this block.
     """

@@ -17,9 +17,9 @@ from .strapdown import Sums
 # In seconds.
 _DELAY_PRIOR, _DELAY_MEMORY = 0.02, 120.0
 _IRON_BASELINE, _IRON_MEMORY, _IRON_RIDGE = 8.0, 25.0, 1.5
-_USUAL_MEMORY, _SETTLING = 30.0, 3.0
+_USUAL_MEMORY, _SETTLING = 60.0, 3.0
 # As fractions of the field's strength. Indoors, the field's slope in space mimics a small offset.
-_STEP_NOISE, _IRON_NOISE, _SMALLEST_IRON = 0.02, 0.12, 0.035
+_STEP_NOISE, _IRON_NOISE, _SMALLEST_IRON = 0.02, 0.12, 0.06
 # In rad/s. At a slower rate, a gyroscope's bias would make the whole field look like hard iron.
 _TURNING = 0.2
 
