@@ -51,6 +51,8 @@ def test_any_column_can_tell_interleaved_sensors_apart(motion, csv_lines, save, 
     acc, gyr = alternating(-motion.acc, motion.acc), motion.gyr.repeat(2, 0)
     lines = csv_lines(f"t,{name},{SI}", motion.t.repeat(2), labels * 250, acc, gyr)
     motion.assert_read(io.read(save(lines), sensor=str(labels[1])))
+    lines[2] = lines[2].upper()
+    motion.assert_read(io.read(save(lines), sensor=str(labels[1])))
     one_sensor = csv_lines(f"t,{name},{SI}", motion.t, labels * 125, motion.acc, motion.gyr)
     motion.assert_read(io.read(save(one_sensor)))
 

@@ -104,6 +104,11 @@ def test_cells_in_many_spellings():
     assert table["c"].tolist() == ["x; y", "", "w"]
 
 
+def test_negative_numbers_and_brackets_as_spreadsheets_format_them():
+    table = io.read_table(StringIO("a（ms）,b\n(1.5),2\n3,4.25-\n"))
+    assert table.stack(["a", "b"]).tolist() == [[-0.0015, 2], [0.003, -4.25]]
+
+
 def test_an_ambiguous_comma_asks():
     text = "a;b\n1,234;5\n2,500;6\n"
     with pytest.raises(ValueError, match="--decimal"):

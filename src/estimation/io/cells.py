@@ -14,6 +14,7 @@ _PLAIN_NUMBER = re.compile(r"[-+]?\d{1,30}([.,]\d{1,60})?([eE][-+]?\d{1,3})?")
 _NUMBER = re.compile(
     r"[-+]?(\d[\d.,']*( \d{3}[\d.,]*)*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.I
 )
+_NEGATIVE = re.compile(r"\((\d[\d.,eE+-]*)\)|(\d[\d.,eE+-]*)-")  # as spreadsheets can format them
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
@@ -40,7 +41,10 @@ def is_missing(cell: str) -> bool:
 def _tidy(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).translate(_TIDY)
-    return cell.lstrip("'=").strip('"')
+    cell = cell.lstrip("'=").strip('"')
+    if cell.endswith((")", "-")) and (negative := _NEGATIVE.fullmatch(cell)):
+        return "-" + (negative[1] or negative[2])
+    return cell
 
 
 def is_number(cell: str) -> bool:

@@ -46,7 +46,8 @@ def read_small_text(path: Path, limit: int) -> tuple[str, str]:
     limits.check_size(path, len(raw), limit)
     encoding = detect_encoding(raw, path)
     try:
-        text = raw.decode(encoding)
+        # Another code page may use bytes that the guessed one lacks, if only in a comment.
+        text = raw.decode(encoding, "replace" if encoding == LEGACY else "strict")
     except UnicodeDecodeError:
         raise ValueError(f"{path} is not valid {encoding} text; save it as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), encoding

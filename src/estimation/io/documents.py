@@ -77,7 +77,8 @@ def parse_file(path: Path, limit: int) -> dict[str, Any]:
         raise too_deep from None
     except ValueError as error:
         kind = "JSON" if is_json else "TOML"
-        raise ValueError(f"{path} is not valid {kind}: {error}{_quote(text, error)}") from None
+        detail = "; save it as UTF-8" if encoding == LEGACY else _quote(text, error)
+        raise ValueError(f"{path} is not valid {kind}: {error}{detail}") from None
     if not isinstance(document, dict):
         raise ValueError(f"{path} must hold named fields, not a {type(document).__name__}")
     level: list[Any] = [document]

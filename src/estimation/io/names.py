@@ -191,7 +191,7 @@ def is_time(name: str, unit: str) -> bool:
     is_other = _NOT_TIME.intersection(tokens) and "since" not in tokens
     if is_other or (unit and kind_of(unit) not in ("t", "raw", None)):
         return False
-    if _TIME.intersection(tokens) or simplify(name).startswith(("time", "elapsed")):
+    if _TIME.intersection(tokens) or re.search("^time|^elapsed|time[mun]s$", simplify(name)):
         return True
     in_seconds = bool(unit and lookup(unit, "t"))
     if _TIME_ALONE.intersection(tokens):

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -22,7 +23,11 @@ def split_by_sensor(parts: dict[str, Table]) -> dict[str, Table]:
         header = next((h for h in table if _SENSOR_COLUMN.fullmatch(names.simplify(h))), None)
         header = header or _interleaving_column(table)
         values = table.columns[header] if header else np.empty(0)
-        keys = [key for key in dict.fromkeys(values.tolist()) if key == key and key != ""]
+        if values.dtype.kind == "O":
+            values = _one_spelling(values)
+        counts = Counter(key for key in values.tolist() if key == key and key != "")
+        # A damaged label must not make its row the first sensor.
+        keys = sorted(counts, key=lambda key: counts[key] < 3)
         # A bare "id" or "type" that changes rarely labels an activity, not a sensor.
         is_label = names.simplify(header or "") in ("id", "type") and (
             np.count_nonzero(values[1:] != values[:-1]) < len(values) / 20
@@ -34,6 +39,16 @@ def split_by_sensor(parts: dict[str, Table]) -> dict[str, Table]:
             name = f"{key:.15g}" if isinstance(key, float) else str(key)
             result[f"{part} {name}" if len(parts) > 1 else name] = table.take(values == key)
     return result
+
+
+def _one_spelling(labels: np.ndarray) -> np.ndarray:
+    """Replace each label by the commonest that differs only in case, accents or punctuation."""
+    usual: dict[str, str] = {}
+    spellings = {
+        label: usual.setdefault(names.simplify(str(label)), label)
+        for label, _ in Counter(labels.tolist()).most_common()
+    }
+    return np.array([spellings[label] for label in labels.tolist()], object)
 
 
 def _interleaving_column(table: Table) -> str | None:

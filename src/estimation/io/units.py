@@ -60,6 +60,7 @@ _UNITS: dict[str, list[tuple[str, float, str]]] = {
 
 
 _ALSO_WORDS = ("raw", "count", "t", "min", "h", "hr", "os", "ga", "gs", "gn", "ds")
+_WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
 # Cyrillic units, and what a wrong code page makes of µ and ².
 _LATIN = str.maketrans("μʯ¦мсрадгктл", "uuumsradgktl", "â")
 
@@ -124,7 +125,8 @@ def option(kind: str) -> str:
 
 def split_unit(header: str) -> tuple[str, str]:
     """Split "Acc X (m/s^2)", "acc_x_m_s2" or "TimeMs" into a name and a unit, which may be ""."""
-    header, repeat = re.fullmatch(r"(.*?)( #\d+)?", header[:200], re.S).groups("")  # type: ignore[union-attr]
+    header = header[:200].translate(_WIDE_BRACKETS)
+    header, repeat = re.fullmatch(r"(.*?)( #\d+)?", header, re.S).groups("")  # type: ignore[union-attr]
     last = re.fullmatch(r"(.*?[)\]])[\s_]*[(\[](.*)[)\]]()", header)  # gyro[0] (deg/s)
     found = last if last and kind_of(last[2]) else None
     if (found := found or re.fullmatch(r"(.*?)[\s_]*[(\[{<](.*)[)\]}>](.*)", header)) and found[1]:
