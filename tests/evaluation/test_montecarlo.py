@@ -169,3 +169,16 @@ def test_mistakes_are_named():
         est.monte_carlo(location_study(), 5, memory=10)
     with pytest.raises(ValueError, match="pass your own metrics"):
         est.monte_carlo(est.Study(location_study().simulate, {"mean": jnp.mean}), 5)
+
+
+def test_a_study_with_batched_lapack_calls_does_not_deadlock():
+    def simulate(key):
+        matrix = jax.random.normal(key, (3000, 27))
+        return jnp.sum(matrix**2), matrix
+
+    study = est.Study(
+        simulate,
+        {"qr": lambda matrix: jnp.sum(jnp.linalg.qr(matrix, mode="r") ** 2)},
+        metrics={"ratio": lambda result, truth: result / truth},
+    )
+    np.testing.assert_allclose(est.monte_carlo(study, 320, chunk=64).values("ratio", "qr"), 1)

@@ -118,3 +118,19 @@ def test_robust_least_squares_on_a_rotation_and_its_gradient():
     # Turning the data about z turns the solution with it.
     w, x, y, z = quat
     np.testing.assert_allclose(change, np.array([-z, -y, x, w]) / 2, atol=1e-6)
+
+
+def test_gradient_of_a_batch_of_least_squares_covariances():
+    design = np.random.default_rng(0).normal(size=(2, 12, 3))
+
+    def ours(rows):
+        return est.least_squares(lambda p, row: row @ p - 1.0, jnp.zeros(3), rows).cov
+
+    def closed_form(rows):
+        return jnp.linalg.inv(rows.T @ rows)
+
+    found, expected = (
+        jax.jit(jax.grad(lambda rows, f=f: jnp.sum(jax.vmap(f)(rows) ** 2)))(design)
+        for f in (ours, closed_form)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-10)

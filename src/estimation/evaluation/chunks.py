@@ -1,6 +1,9 @@
 """Run a range of trials at once."""
 
+import contextlib
 import math
+import re
+import threading
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +17,9 @@ from .study import Study, outcome, trial_key
 # {estimator: {metric or "status": one value per trial}}
 Outcomes = dict[str, dict[str, np.ndarray]]
 _LARGEST_CHUNK, _UNVECTORISED_CHUNK = 4096, 8
+# On a CPU these wait on XLA's thread pool from inside it, so that two at once can deadlock.
+_WAITS_ON_THE_POOL = re.compile(r'lapack_.*num_batch_dims = "[1-9]|stablehlo\.fft')
+_one_at_a_time = threading.Lock()
 
 
 class Chunk(NamedTuple):
@@ -28,9 +34,10 @@ class Runner:
     def __init__(self, study: Study, seed: int, x64: bool, size: int) -> None:
         self.study, self.seed, self.x64, self.size = study, seed, x64, size
         self._grid = study.grid()
-        self._batch = eqx.filter_jit(
+        self._batch: Any = eqx.filter_jit(
             lambda keys, condition: jax.vmap(lambda key: outcome(study, key, condition))(keys)
         )
+        self._needs_turns: dict[str, bool] = {}
         self._keys = jax.jit(jax.vmap(lambda trial: trial_key(seed, trial)))
 
     def __reduce__(self) -> tuple[type, tuple]:
@@ -47,8 +54,17 @@ class Runner:
             trials = np.minimum(np.arange(self.size) + chunk.start, chunk.stop - 1).astype(
                 np.uint32
             )
-            outcomes = self._batch(self._keys(trials), _traced(condition))
-            return jax.tree.map(lambda x: np.asarray(x)[:count], outcomes)
+            arguments, variant = (self._keys(trials), _traced(condition)), _variant(condition)
+            if variant not in self._needs_turns:
+                program = self._batch.lower(*arguments).as_text()
+                self._needs_turns[variant] = bool(_WAITS_ON_THE_POOL.search(program))
+            with _one_at_a_time if self._needs_turns[variant] else contextlib.nullcontext():
+                return jax.tree.map(lambda x: np.asarray(x)[:count], self._batch(*arguments))
+
+
+def _variant(condition: dict[str, Any]) -> str:
+    """Conditions of one variant share their compiled code."""
+    return repr([value for value in condition.values() if not isinstance(value, float)])
 
 
 def _traced(condition: dict[str, Any]) -> dict[str, Any]:
@@ -77,7 +93,7 @@ def chunk_size(study: Study, trials: int, memory: float) -> int:
     """The most trials that fit in `memory` bytes, under the most demanding condition."""
     if not study.vectorised:
         return min(trials, _UNVECTORISED_CHUNK)
-    shapes = {repr([v for v in c.values() if not isinstance(v, float)]): c for c in study.grid()}
+    shapes = {_variant(condition): condition for condition in study.grid()}
     needed = 1
     for condition in shapes.values():
         trace = eqx.filter_make_jaxpr(lambda key, condition: outcome(study, key, condition))

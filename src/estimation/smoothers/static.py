@@ -41,6 +41,32 @@ def evaluate(problem: Problem, root: Float[Array, " p"]) -> tuple[Trajectory, Co
     return at, Costs(root_cost(problem, root), costs, violations), status
 
 
+@jax.custom_jvp
+def _orthonormalise(matrix: Float[Array, "m p"]) -> tuple[Float[Array, "m p"], Float[Array, "p p"]]:
+    """Q and the inverse of R, for one member of a batch at a time.
+
+    jaxlib's batched LAPACK calls wait on XLA's thread pool from inside it, so that a few of them
+    at once can deadlock.
+    """
+
+    @jax.custom_batching.sequential_vmap
+    def factor(matrix: Array) -> tuple[Array, Array]:
+        basis, upper = jnp.linalg.qr(matrix)
+        return basis, solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
+
+    return factor(matrix)
+
+
+@_orthonormalise.defjvp
+def _orthonormalise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    basis, inverse = _orthonormalise(*primals)
+    moved = tangents[0] @ inverse
+    within = basis.T @ moved
+    # dR R⁻¹ is upper triangular, and what it leaves of `within` is a rotation of the basis.
+    stretch = jnp.triu(within) + jnp.tril(within, -1).T
+    return (basis, inverse), (moved - basis @ stretch, -inverse @ stretch)
+
+
 @eqx.filter_jit
 def _forward(
     problem: Problem, at: Trajectory, _: Array, root_step: Array, __: Array, share: Any = 1
@@ -63,11 +89,10 @@ def _backward(
     data = Terms(terms.slopes.reshape(-1, len(slopes)) @ slopes, *map(jnp.ravel, terms[1:]))
     terms, prior_variances = with_root_prior(problem, at, data, exactness, damping)
     scale = jnp.sqrt(terms.weights)
-    basis, upper = jnp.linalg.qr(terms.slopes * scale[:, None])
+    basis, spread = _orthonormalise(terms.slopes * scale[:, None])
     projected = (terms.values * scale) @ basis
-    spread = solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
 
-    none = jnp.zeros((1, 0, 0), upper.dtype)
+    none = jnp.zeros((1, 0, 0), spread.dtype)
     root = Conditional(-spread @ projected, spread[:, :0], spread, jnp.ones_like(projected))
     rows = Conditional(at.noise, none, none, at.noise)
     scalars = (projected @ projected / 2, *quadratic.roundings(errors.sum(axis=0)))
