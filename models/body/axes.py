@@ -1,5 +1,6 @@
 """The axis of one movement, or the direction of gravity in one pose, in the sensor's frame."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,6 +20,13 @@ _FIRST_STROKE = 0.3
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def for_each(function: Callable[[Any], Any], items: Any) -> Any:
+    """Stacked results. A traced array is mapped, so that the function compiles only once."""
+    if isinstance(items, jax.core.Tracer):
+        return jax.vmap(function)(items)
+    return jax.tree.map(lambda *parts: namespace(parts).stack(parts), *map(function, items))
 
 
 def unit(vectors: Vectors) -> Vectors:

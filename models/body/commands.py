@@ -193,6 +193,8 @@ def track(
         if path.suffix.lower() not in _FORMATS:
             raise ValueError(f"--out must end in one of {', '.join(_FORMATS)}, but is {path}")
         check_output(path, inputs=[file, body])
+    if opensense and not any(path.suffix.lower() == ".sto" for path in out):
+        raise ValueError("--opensense needs an --out that ends in .sto")
 
     from . import BodyCalibration, exports, tracking
 

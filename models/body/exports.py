@@ -21,7 +21,7 @@ _CHANNELS = Joint(name="channels", sequence="ZXY")
 
 
 def write_csv(path: str | PathLike[str], motion: Motion) -> Path:
-    """t; each angle, then its standard deviation, in degrees; each segment's quaternion and origin."""
+    """t; the angles and their standard deviations; each segment's quaternion and origin."""
     columns = {"t": motion.t}
     columns |= {f"{name}_deg": np.degrees(x) for name, x in motion.angles.items()}
     columns |= {f"{name}_std_deg": np.degrees(x) for name, x in motion.angle_std.items()}

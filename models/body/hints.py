@@ -35,7 +35,7 @@ class Anatomy(NamedTuple):
 
 
 def compass(parent: Oriented, child: Oriented) -> Votes:
-    """Neighbours feel one field, north or not. Where its dip or strength differs, so may its bearing."""
+    """Neighbours feel one field. Where its dip or strength differs, so may its bearing."""
     if parent.mag is None or child.mag is None:
         return np.zeros(len(parent.t), complex)
     fields = []

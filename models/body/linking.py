@@ -42,6 +42,7 @@ class Link:
         heading_std: (N,) of the heading between them, in radians.
         lever_arms: (2, 3), from each sensor to the joint's centre, in its own frame, in m.
         lever_arms_cov: (6, 6).
+        model, data: the problem at its solution, for the framework's estimators and gradients.
     """
 
     t: Float[np.ndarray, " n"]
@@ -50,6 +51,8 @@ class Link:
     heading_std: Float[np.ndarray, " n"]
     lever_arms: Float[np.ndarray, "2 3"]
     lever_arms_cov: Float[np.ndarray, "6 6"]
+    model: JointModel
+    data: est.Data
 
     @property
     def relative(self) -> Float[np.ndarray, "n 4"]:
@@ -113,7 +116,7 @@ def _rows(clock: _Steps, pair: tuple[Oriented, Oriented], anatomy: Anatomy | Non
 
 
 def _starts(u: JointRow, model: JointModel, arm_std: float) -> Iterator[tuple[np.ndarray, ...]]:
-    """Lever arms and headings to begin at. The first arms fit the vertical, which needs no heading."""
+    """Lever arms and headings to begin at. The vertical gives first arms without any heading."""
     scale2 = float(np.mean(model.mismatch.scale)) ** 2
     weight = u.measured / (scale2 + model.slack**2 * (u.swing**2).sum(axis=(1, 2, 3)))
     # The last column is the acceleration at the present arms; the others are its slopes.
@@ -175,7 +178,8 @@ def link_oriented(
     )
     quat = multiply(_about_vertical(turn), child.quat)
     std = np.sqrt(variance + (model.slack / _REACH) ** 2)
-    return Link(parent.t, parent.quat, quat, np.minimum(std, np.pi), arms, arms_cov)
+    solved = dataclasses.replace(model, lever_arms=arms, heading=mean.heading[0])
+    return Link(parent.t, parent.quat, quat, np.minimum(std, np.pi), arms, arms_cov, solved, data)
 
 
 def link(

@@ -24,7 +24,7 @@ from .alignment import (
     frame_of,
     padded,
 )
-from .axes import RATE_THRESHOLD, Vectors, along_first_stroke, as_samples, is_traced, unit
+from .axes import RATE_THRESHOLD, Vectors, along_first_stroke, as_samples, for_each, is_traced, unit
 
 TOLERANCE = np.radians(5.0)
 
@@ -127,7 +127,7 @@ def _fit(clouds: Cloud, segment: Array, tolerance: Array, cost: est.Cost) -> Mou
 
 
 def fit_mounting(
-    samples: Sequence[ArrayLike],
+    samples: Sequence[ArrayLike] | Float[Any, "movements n 3"],
     segment_axes: ArrayLike,
     tolerance: ArrayLike = TOLERANCE,
     *,
@@ -149,8 +149,7 @@ def fit_mounting(
         is_traced(tolerance) or (np.isfinite(tolerance) & np.greater(tolerance, 0)).all()
     ):
         raise ValueError(f"tolerance must be one positive angle or {count}, not {tolerance}")
-    clouds = [cloud_of(as_samples(rows, f"samples[{i}]")) for i, rows in enumerate(samples)]
-    stacked = Cloud(*(namespace(parts).stack(parts) for parts in zip(*clouds, strict=True)))
+    stacked = for_each(lambda rows: cloud_of(as_samples(rows, "a movement's samples")), samples)
     as_axes(stacked.frame[:, :, 0], "samples")
     with jax.enable_x64(True):
         arrays = jax.tree.map(padded, (stacked, segment, np.ones(count) * tolerance))

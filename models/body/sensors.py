@@ -25,6 +25,7 @@ class Oriented(NamedTuple):
     mag: Float[np.ndarray, "n 3"] | None
     quat: Float[np.ndarray, "n 4"]
     lost: Bool[np.ndarray, " n"]
+    tilt_variance: Float[np.ndarray, " n"]
 
 
 def rotate(quat: np.ndarray, vectors: np.ndarray) -> Float[np.ndarray, "... 3"]:
@@ -57,7 +58,7 @@ def readings(name: str, recording: io.Recording, kind: str) -> Float[np.ndarray,
         raise ValueError(
             f"{kind} of {name} has shape {np.shape(values)}, not ({len(recording)}, 3)"
         )
-    return np.asarray(values, float)
+    return np.where(np.isfinite(values), values, np.nan).astype(float)
 
 
 def has_field(recording: io.Recording) -> bool:
@@ -98,7 +99,8 @@ def oriented(name: str, one: io.Recording, *, north: bool, check: bool) -> Orien
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     quat, bias = np.asarray(found.quat), np.asarray(found.gyr_bias)
-    return Oriented(one.t, gyr - bias, acc, one.mag, quat, np.asarray(found.clipped))
+    tilt_variance = np.trace(np.asarray(found.cov)[:, :2, :2], axis1=1, axis2=2) / 2
+    return Oriented(one.t, gyr - bias, acc, one.mag, quat, np.asarray(found.clipped), tilt_variance)
 
 
 def on_time(one: Oriented, latency: float | None) -> Float[np.ndarray, "n 4"]:

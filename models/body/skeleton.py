@@ -106,7 +106,7 @@ class Joint(Config):
 
 
 class Segment(Config):
-    """`origin` is in the parent's frame and `bone`, the far end, in the segment's own; both in m."""
+    """In metres: `origin` in the parent's frame, and `bone`, the far end, in its own."""
 
     name: Name
     sensor: str = ""

@@ -13,7 +13,7 @@ import estimation as est
 from ..calibration import SensorModel
 from ..calibration.sensor import namespace
 from .alignment import Mounting, align, angle_between, triad
-from .axes import averaged_axis, functional_axis, unit
+from .axes import averaged_axis, for_each, functional_axis, unit
 from .robust import fit_mounting
 
 Rates = Float[Any, "axes repeats time 3"]
@@ -45,25 +45,26 @@ def simulate_trial(key: PRNGKeyArray, largest_tilt: float, hold: int) -> tuple[A
     return mounting.wxyz, readings.reshape(rates.shape)
 
 
+def _datasets(rates: Rates) -> Float[Any, "datasets time 3"]:
+    return rates.reshape(-1, *rates.shape[2:])
+
+
 def by_averaging(rates: Rates) -> Mounting:
     """De Vries's method as Ricci describes it: TRIAD on the two axes that repeat best."""
     xp = namespace(rates)
-    repeats = xp.stack([xp.stack([averaged_axis(one) for one in axis]) for axis in rates])
+    repeats = for_each(averaged_axis, _datasets(rates)).reshape(3, -1, 3)
     axes = unit(repeats.mean(axis=1))
     best = xp.argsort(angle_between(repeats, axes[:, None]).mean(axis=1))[:2]
     return triad(axes[best], xp.eye(3)[best])
 
 
 def by_svd(rates: Rates) -> Mounting:
-    xp = namespace(rates)
-    axes, reliabilities = zip(
-        *(functional_axis(one) for axis in rates for one in axis), strict=True
-    )
-    return align(xp.stack(axes), SEGMENT_AXES, xp.stack(reliabilities))
+    axes, reliabilities = for_each(functional_axis, _datasets(rates))
+    return align(axes, SEGMENT_AXES, reliabilities)
 
 
 def by_samples(rates: Rates) -> Mounting:
-    return fit_mounting([one for axis in rates for one in axis], SEGMENT_AXES)
+    return fit_mounting(_datasets(rates), SEGMENT_AXES)
 
 
 ESTIMATORS = {"averaging + TRIAD": by_averaging, "SVD + weighted": by_svd, "robust": by_samples}

@@ -18,7 +18,6 @@ from .skeleton import FACING_NORTH, Joint, Skeleton
 from .stored import BodyCalibration
 
 _WEAK_HEADING = np.radians(25.0)
-_TILT_STD = np.radians(1.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -124,15 +123,15 @@ def track(
                 stacklevel=2,
             )
     quat = {n: multiply(on_time(poses[n], latency), inverse(mountings[n])) for n in own}
-    spreads = []
+    std = {}
     for child, joint in skeleton.joints.items():
         pair = (skeleton.parents[child], child)
-        cov = np.zeros((len(own[root].t), 3, 3)) + np.diag([_TILT_STD**2] * 2 + [0])
-        cov[:, 2, 2] = heading_std[child] ** 2
+        tilt = poses[pair[0]].tilt_variance + poses[child].tilt_variance
+        cov = np.stack([tilt, tilt, heading_std[child] ** 2], axis=1)[:, None] * np.eye(3)
         for name in pair:
             if (mounting_cov := calibration.mountings[name].cov) is not None:
                 axes = rotate(quat[name][:, None], np.eye(3))
                 cov += axes.mT @ mounting_cov @ axes
-        spreads += list(angle_std(quat[pair[0]], quat[pair[1]], joint, cov).T)
-    std = dict(zip(skeleton.columns, spreads, strict=True))
+        spreads = angle_std(quat[pair[0]], quat[child], joint, cov)
+        std |= dict(zip(joint.columns, spreads.T, strict=True))
     return Motion(skeleton, own[root].t, np.stack(list(quat.values()), axis=1), std)

@@ -83,7 +83,7 @@ def test_a_skipped_or_shapeless_movement_is_named(protocol, child, lesson, kit):
     wriggle = perform(child, 0.4 * np.sin(np.outer(T, [3, 3.7, 4.3])))
     advice = body.calibrate(protocol, lesson | {"thorax_rotation": wriggle}).advice
     assert advice[0].startswith("repeat thorax_rotation: thorax turned about no single axis")
-    with pytest.raises(ValueError, match="thorax needs two axes .* thorax_rotation, thorax_flex"):
+    with pytest.raises(ValueError, match=r"thorax needs two axes .* thorax_rotation, thorax_flex"):
         body.calibrate(protocol, {"supine": lesson["supine"]})
 
 

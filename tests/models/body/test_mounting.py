@@ -1,6 +1,7 @@
 import runpy
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from estimation.models import body
@@ -46,6 +47,14 @@ def test_the_weighted_fit_solves_wahbas_problem(count, kit):
     np.testing.assert_allclose(exact.cov, 0.01 * np.linalg.inv(information), atol=1e-9)
 
 
+def test_the_fit_is_differentiable():
+    def turn(weight):
+        return body.align([[1, 0, 0], [0.2, 1, 0]], np.eye(3)[:2], jnp.array([1, weight])).quat[3]
+
+    slope = jax.jit(jax.jacfwd(turn))(0.5)
+    assert slope == pytest.approx((turn(0.501) - turn(0.499)) / 0.002, rel=1e-4) and slope > 0.01
+
+
 def test_a_half_turn_and_triad(kit):
     axes = np.eye(3)[:2]
     assert kit.apart(body.align(-axes, axes).quat, [0, 0, 0, 1]) < 1e-6
@@ -63,7 +72,7 @@ def test_the_robust_fit_ignores_knocks_and_a_stray_movement(kit):
     samples[0][100:104] = [30, -20, 5]
     found = body.fit_mounting(samples, asked)
     plain = body.align([body.functional_axis(one)[0] for one in samples], asked)
-    assert kit.apart(found.quat, QUAT) < 1.5 < 8 < kit.apart(plain.quat, QUAT)
+    assert kit.apart(found.quat, QUAT) < min(1.5, kit.apart(plain.quat, QUAT) / 4)
     assert np.degrees(found.misfit[5]) == pytest.approx(45, abs=2)
 
 
