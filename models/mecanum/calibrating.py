@@ -108,9 +108,11 @@ def _inertial_fit(runs: list[Run], robot: Robot, noise: Noise, *, wheels: bool) 
     mount = dataclasses.replace(robot.imu, roll=tilt.roll, pitch=tilt.pitch)
     segments = joined(inertial_segments(runs, robot, tilt, noise))
     fit = fit_segments(segments, robot, mount, wheels=wheels)
-    # An error in an axis's gain scales a whole column, and leaves no trace in the residuals.
+    # Gain errors leave no trace in the residuals. Each scales a whole column, and in every turn
+    # they add the same false travel, which passes for a lever arm.
     matrix = fit.parameters.matrix(fit.unknowns)
-    columns = np.stack([(matrix * axis).ravel() for axis in np.eye(3)], axis=1)
+    levers = [np.outer(column, [0, 0, robot.size]) for column in matrix.T[:2]]
+    columns = np.reshape([*(matrix * axis for axis in np.eye(3)), *levers], (5, -1)).T
     shifts = np.linalg.pinv(fit.parameters.slope(fit.unknowns)) @ columns * noise.gain
     angles = {f"imu.{name}": (getattr(tilt, name), tilt_std) for name in ("pitch", "roll")}
     return fit._replace(cov=fit.cov + shifts @ shifts.T), angles
