@@ -150,8 +150,8 @@ def align(
     segment = as_axes(segment_axes, "segment_axes", shares > 0)
     with jax.enable_x64(True):
         relative = shares / shares.max() if cost is None else shares
-        rows, scaled = map(padded, (sensor, segment, relative)), np.array(cost is not None)
-        fit = _align(*rows, est.Gaussian(1.0) if cost is None else cost, scaled)
+        rows = padded(sensor), padded(segment), padded(relative)
+        fit = _align(*rows, est.Gaussian(1.0) if cost is None else cost, np.array(cost is not None))
         return delivered(fit, len(sensor))
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..calibration.sensor import namespace
 
-Vectors = Float[np.ndarray | Array, "... 3"]
+Vectors = Float[Any, "... 3"]
 Scalar = Float[np.ndarray | Array, ""]
 
 RATE_THRESHOLD = 0.3

@@ -62,9 +62,9 @@ def gather(
     protocol: Protocol, step: Step, label: str, sensors: Sensors, use_mag: bool, check: bool
 ) -> Iterator[Evidence]:
     """`sensors` are by segment. An axis that needs an absent one is passed over."""
-    for name, one in sensors.items() if check else ():
+    for name, sensor in sensors.items() if check else ():
         try:
-            io.check_imu(one.t, gyr=one.gyr, acc=one.acc)
+            io.check_imu(sensor.t, gyr=sensor.gyr, acc=sensor.acc)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
     joints: dict[str, tuple[dict[str, np.ndarray], float]] = {}

@@ -25,7 +25,7 @@ class Hint(NamedTuple):
 
     angle: Float[Any, "..."]
     weight: Float[Any, "..."]
-    level: Float[Any, "..."] | None = None
+    level: Any = None
 
 
 class JointRow(NamedTuple):

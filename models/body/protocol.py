@@ -11,7 +11,6 @@ from jaxtyping import Float
 
 from estimation import io
 
-from .robust import TOLERANCE
 from .skeleton import Config, Name, Skeleton
 
 Direction = str | tuple[float, float, float]
@@ -45,9 +44,7 @@ class Axis(Config):
     up: Direction | None = None
     turn: Direction | None = None
     joint: str | None = None
-    tolerance: Annotated[float, pydantic.Field(gt=0, le=90)] = round(
-        float(np.degrees(TOLERANCE)), 6
-    )
+    tolerance: Annotated[float, pydantic.Field(gt=0, le=90)] = 5.0
 
     @pydantic.model_validator(mode="after")
     def _one_direction(self) -> Self:

@@ -85,7 +85,7 @@ class _Row(NamedTuple):
 
     movement: Float[Array, " movements"]
     first: Float[Array, ""]
-    offset: Float[Array, "2"]
+    offset: Float[Any, "2"]
     scatter: Float[Array, ""]
     frame: Float[Array, "3 3"]
     segment_axis: Float[Array, "3"]
@@ -129,7 +129,7 @@ def _fit(clouds: Cloud, segment: Array, tolerance: Array, cost: est.Cost) -> Mou
 def fit_mounting(
     samples: Sequence[ArrayLike] | Float[Any, "movements n 3"],
     segment_axes: ArrayLike,
-    tolerance: ArrayLike = TOLERANCE,
+    tolerance: Any = TOLERANCE,
     *,
     cost: est.Cost | None = None,
 ) -> Mounting:
@@ -152,5 +152,5 @@ def fit_mounting(
     stacked = for_each(lambda rows: cloud_of(as_samples(rows, "a movement's samples")), samples)
     as_axes(stacked.frame[:, :, 0], "samples")
     with jax.enable_x64(True):
-        arrays = jax.tree.map(padded, (stacked, segment, np.ones(count) * tolerance))
-        return delivered(_fit(*arrays, est.StudentT(1.0) if cost is None else cost), count)
+        rows = jax.tree.map(padded, stacked), padded(segment), padded(np.ones(count) * tolerance)
+        return delivered(_fit(*rows, est.StudentT(1.0) if cost is None else cost), count)

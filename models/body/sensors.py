@@ -1,7 +1,7 @@
 """Several sensors on one clock, each with its own orientation."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -81,7 +81,7 @@ def on_one_clock(sensors: Sensors, use_mag: bool) -> dict[str, io.Recording]:
         spans = ", ".join(f"{name} {t[0]:.2f} to {t[-1]:.2f} s" for name, t in stamps.items())
         raise ValueError(f"the sensors must share a clock, but their times do not overlap: {spans}")
 
-    def moved(name: str, values: np.ndarray) -> np.ndarray:
+    def moved(name: str, values: np.ndarray) -> Any:
         return values if np.array_equal(stamps[name], t) else resample(stamps[name], values, t)
 
     return {

@@ -1,6 +1,7 @@
 """The readings of sensors strapped to a moving skeleton."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,7 +60,7 @@ def simulate(
             "acc": (acc, rotate(to_sensor, np.diff(path(edges, 1), axis=0) / steps + _GRAVITY)),
             "mag": (mag, rotate(to_sensor, _FIELD)),
         }
-        measured = {}
+        measured: dict[str, Any] = {}
         for kind, (errors, values) in signals.items():
             if errors is not None:
                 own = errors if isinstance(errors, SensorModel) else errors[segment.name]

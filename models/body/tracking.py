@@ -43,8 +43,8 @@ class Motion:
         return self.skeleton.positions(self.quat)
 
     def _joint_angles(self, child: str) -> Float[np.ndarray, "n 3"]:
-        pair = (self.skeleton.names.index(name) for name in (self.skeleton.parents[child], child))
-        return joint_angles(*(self.quat[:, i] for i in pair), self.skeleton.joints[child])
+        first, second = map(self.skeleton.names.index, (self.skeleton.parents[child], child))
+        return joint_angles(self.quat[:, first], self.quat[:, second], self.skeleton.joints[child])
 
     @functools.cached_property
     def angles(self) -> dict[str, Float[np.ndarray, " n"]]:
@@ -54,7 +54,7 @@ class Motion:
 
     def range_of_motion(self) -> dict[str, Range]:
         """Of every angle. Within 20° of gimbal lock, a joint's first and last do not count."""
-        ranges = {}
+        ranges: dict[str, Range] = {}
         for joint in self.skeleton.joints.values():
             angles = np.stack([self.angles[column] for column in joint.columns], axis=1)
             angles[near_lock(angles, joint), ::2] = np.nan
@@ -123,7 +123,7 @@ def track(
                 stacklevel=2,
             )
     quat = {n: multiply(on_time(poses[n], latency), inverse(mountings[n])) for n in own}
-    std = {}
+    std: dict[str, np.ndarray] = {}
     for child, joint in skeleton.joints.items():
         pair = (skeleton.parents[child], child)
         tilt = poses[pair[0]].tilt_variance + poses[child].tilt_variance
