@@ -163,6 +163,7 @@ def write_replay(
         result.joints[:, :-1],
         names=SEGMENTS,
         bones=np.outer(glove.lengths, [1, 0, 0]),
+        widths=[0.8 * glove.lengths[0], 0.016, 0.014, 0.012],
         points=points,
         title=title,
     )

@@ -20,6 +20,7 @@ from .passes import Pass
 from .readings import Readings, Vectors, checked, pad, require_finite, rows_of, traced
 
 _WINDOW = 24_576  # rows that are smoothed at once, which bounds the memory
+_LONGEST_LATENCY = 0.07  # Beyond it, the model's extrapolation is poor.
 _LONGEST_BLIND = 0.25  # seconds without inertial readings, after which the orientation is lost
 
 
@@ -120,6 +121,9 @@ def track(
 def _warn(result: Track) -> None:
     if (share := result.rejected.sum() / result.seen.sum()) > 0.25:
         warnings.warn(f"{share:.0%} of the fixes were rejected; {MISMATCH}", stacklevel=3)
+    if (latency := np.abs(result.latency).max()) > _LONGEST_LATENCY:
+        text = f"the marker seems {1e3 * latency:.0f} ms or more out of step; {MISMATCH}"
+        warnings.warn(text, stacklevel=3)
     if result.cov[:, 2, 2].min() > 0.2**2:
         text = "the data do not determine the heading: the hand must accelerate sideways in view"
         warnings.warn(text, est.UndeterminedWarning, stacklevel=3)

@@ -80,7 +80,7 @@ class MarkerModel(est.Model):
     gyr_motion_noise: Any = 2e-3
     acc_noise: Any = 0.02
     acc_motion_noise: Any = 0.01
-    slip: Any = 2e-3
+    slip: Any = 4e-3
     gyr_bias_walk: Any = 1e-4
     acc_bias_walk: Any = 2e-3
     latency_walk: Any = 1e-3

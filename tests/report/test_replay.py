@@ -55,6 +55,7 @@ def test_a_skeleton_in_map_coordinates_keeps_its_shape_and_its_names(browser, tm
         np.stack([shoulder, elbow], axis=1),
         names=[MARKUP, "forearm"],
         bones=[[0, 0, -0.3], [0.25, 0, 0]],
+        widths=[0, 0.08],
         points={MARKUP: hidden, "shoulder": shoulder},
         title=MARKUP,
     )
@@ -90,6 +91,7 @@ def test_a_long_recording_is_thinned_and_says_so():
         ({"position": np.zeros((101, 2, 3))}, "position has 2"),
         ({"names": ["a", "b"]}, "2 names"),
         ({"bones": [np.nan, 0, 0]}, "bones must be finite"),
+        ({"widths": [-1]}, "widths must be"),
         ({"points": {"tip": np.zeros((5, 3))}}, "tip"),
     ],
 )

@@ -50,9 +50,9 @@ for (let frame = 0; frame < times.length; frame += Math.ceil(times.length / 400)
 const whole = bounds(samples.flat());
 const bodyRadius = Math.max(...samples.map((points) => bounds(points).radius));
 const sensorSize = scene.position ? 0.4 * longest || 0.25 * whole.radius || 0.1 : longest || 1;
-const shapes = scene.bones.map((bone) =>
+const shapes = scene.bones.map((bone, i) =>
   length(bone)
-    ? { bone, axes: 0, faces: boneFaces(bone, 0.04 * length(bone) + 0.045 * longest) }
+    ? { bone, axes: 0, faces: boneFaces(bone, 0.04 * length(bone) + 0.045 * longest, scene.widths[i]) }
     : { bone, axes: sensorSize, faces: sensorFaces(sensorSize) });
 const margin = shapes.some((shape) => shape.axes) ? 1.1 * sensorSize : 0.15 * longest;
 const usualStep = times.slice(1).map((t, i) => t - times[i]).sort()[(times.length - 1) >> 1];
@@ -141,7 +141,7 @@ document.onkeydown = (event) => {
   event.preventDefault();
   element("play").click();
 };
-element("follow").checked = whole.radius > 4 * (bodyRadius + margin);
+element("follow").checked = bodyRadius > 0 && whole.radius > 2.5 * (bodyRadius + margin);
 element("labels").checked = count <= 8;
 element("note").textContent = scene.note;
 document.querySelectorAll(".replay").forEach((control) => (control.hidden = false));

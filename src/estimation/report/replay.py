@@ -22,6 +22,7 @@ def write_replay(
     *,
     names: str | Sequence[str] | None = None,
     bones: ArrayLike | None = None,
+    widths: ArrayLike | None = None,
     points: Mapping[str, ArrayLike] | None = None,
     title: str = "Replay",
     inputs: Iterable[PathLike] = (),
@@ -35,11 +36,14 @@ def write_replay(
         names: one for each segment.
         bones: (S, 3); each segment's far end in its own frame. A segment without one, or with a
             zero one, is drawn as a sensor: a box with its axes.
+        widths: (S,); each bone's level width in metres, as for a palm. Zero gives the usual one.
         points: named (N, 3) tracks, such as markers, drawn as dots with a trail.
 
     A segment or point is hidden while it is NaN. Fast or long recordings are thinned.
     """
-    page = replay_html(t, quat, position, names=names, bones=bones, points=points, title=title)
+    page = replay_html(
+        t, quat, position, names=names, bones=bones, widths=widths, points=points, title=title
+    )
     return write_text(path, page, inputs=inputs)
 
 
@@ -50,6 +54,7 @@ def replay_html(
     *,
     names: str | Sequence[str] | None = None,
     bones: ArrayLike | None = None,
+    widths: ArrayLike | None = None,
     points: Mapping[str, ArrayLike] | None = None,
     title: str = "Replay",
 ) -> str:
@@ -70,6 +75,9 @@ def replay_html(
     ends = np.zeros((count, 3)) if bones is None else np.atleast_2d(np.asarray(bones, float))
     if ends.shape != (count, 3) or not np.isfinite(ends).all():
         raise ValueError(f"bones must be finite, of shape ({count}, 3); its shape is {ends.shape}")
+    breadths = np.zeros(count) if widths is None else np.atleast_1d(np.asarray(widths, float))
+    if breadths.shape != (count,) or not (np.isfinite(breadths) & (breadths >= 0)).all():
+        raise ValueError(f"widths must be {count} numbers of 0 or more, not {breadths.tolist()}")
     tracks = {str(name): np.asarray(track, float) for name, track in (points or {}).items()}
     for name, track in tracks.items():
         if track.shape != (len(time), 3):
@@ -86,6 +94,7 @@ def replay_html(
     scene = {
         "names": labels,
         "bones": ends.tolist(),
+        "widths": breadths.tolist(),
         "pointNames": list(tracks),
         "start": time[0],
         "t": _packed(time[kept] - time[0], "<f8"),

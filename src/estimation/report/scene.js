@@ -41,10 +41,11 @@ function sensorFaces(size) {
   return prism(ring(-0.14), ring(0.14)).map((corners, i) => ({ corners, colour: colour(i) }));
 }
 
-function boneFaces(bone, radius) {
+function boneFaces(bone, radius, breadth) {
   const along = unit(bone);
-  const across = unit(cross(along, AXES[Math.abs(along[2]) < 0.8 ? 2 : 0]));
-  const third = cross(along, across);
+  const side = unit(cross(along, AXES[Math.abs(along[2]) < 0.8 ? 2 : 0]));
+  const third = cross(along, side);
+  const across = scale(side, breadth / (2 * radius) || 1);
   const ring = (centre, width) => [[1, 1], [-1, 1], [-1, -1], [1, -1]]
     .map(([a, b]) => add(centre, add(scale(across, a * width), scale(third, b * width))));
   // One side has its own colour, to show a twist about the bone.
@@ -193,7 +194,20 @@ class View {
       if (name && element("labels").checked) labels.push([name, this.project(anchor)]);
     }
     parts.sort((a, b) => a.depth - b.depth).forEach(({ paint }) => paint());
-    labels.forEach(([name, pixel]) => this.write(name, pixel, "#1d2329"));
+    this.drawLabels(labels);
+  }
+
+  // From the top down, each name moves below any that it would cover.
+  drawLabels(labels) {
+    const written = [];
+    for (let [name, [x, y]] of labels.sort((a, b) => a[1][1] - b[1][1])) {
+      const end = x + this.pen.measureText(name).width + 6;
+      for (const other of written) {
+        if (x < other.end && other.x < end) y = Math.max(y, other.y + 14);
+      }
+      written.push({ x, end, y });
+      this.write(name, [x, y], "#1d2329");
+    }
   }
 
   drawPoint({ name, position, trail }, index) {

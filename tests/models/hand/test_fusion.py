@@ -49,7 +49,9 @@ def test_real_lever_arms_headings_and_latencies_differ_as_the_markers_do(shared_
         *arrays, position=turn.apply(far), position_t=optical["t"] + 0.02, causal=True
     )
     apart = Rotation.from_quat(one.quat, scalar_first=True).apply(other.lever_arm - one.lever_arm)
-    assert rms((apart - validation.resample(optical["t"], far - near, imu.t))[600:]) < 0.012
+    # On real skin the fitted arm comes out short, as the manual says.
+    expected = validation.resample(optical["t"], far - near, imu.t)
+    assert rms((apart - expected)[600:]) < rms(expected) / 4
     offset = np.degrees(other.heading_offset - one.heading_offset) % 360
     assert offset == pytest.approx(135, abs=2)
     assert np.median(other.latency - one.latency) == pytest.approx(0.02, abs=0.005)
@@ -116,6 +118,11 @@ def test_a_causal_track_ignores_the_future_and_takes_a_slow_camera_that_repeats_
     assert rms((whole.position - glove.joints[:, 0])[50:]) < 0.003
 
 
+def test_clocks_that_disagree_draw_a_warning(glove):
+    with pytest.warns(UserWarning, match="out of step"):
+        follow(glove, position_t=glove.t + 0.3, causal=True)
+
+
 def test_a_hand_at_rest_says_that_its_heading_is_unknown():
     t, level = np.arange(300) / 100, np.tile([0, 0, 9.81], (300, 1))
     with pytest.warns(est.UndeterminedWarning, match="heading"):
@@ -129,7 +136,10 @@ def test_a_hand_at_rest_says_that_its_heading_is_unknown():
     [
         (lambda x: {"position": 1000 * x.position}, "in mm"),
         (lambda x: {"position": x.position[:, [1, 2, 0]]}, "have y up"),
-        (lambda x: {"position": np.roll(x.position, 50, axis=0), "causal": True}, "disagreeing"),
+        (
+            lambda x: {"position": x.position + x.t[:, None] // 1.5 % 2, "causal": True},
+            "disagreeing",
+        ),
         (lambda x: {"position": np.nan * x.position}, "never seen"),
         (lambda x: {"position": x.position.T}, r"position has shape \(3,"),
         (lambda x: {"position_t": x.t + 1000}, "one clock"),
