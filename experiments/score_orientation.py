@@ -64,12 +64,27 @@ def cropped(trial, rows):
     return jax.tree.map(lambda x: x if isinstance(x, str) else x[:rows], trial)
 
 
+def draw(axes, groups, title):
+    for name, rows in groups.items():
+        total, tilt, their_total, their_tilt, _ = np.transpose(rows)
+        no_total = np.isnan(total).all()
+        points = (their_tilt, tilt) if no_total else (their_total, total)
+        axes.loglog(*points, "o", ms=4, label=name + " (inclination)" * int(no_total))
+    ticks = [0.3, 1, 3, 10]
+    axes.plot([0.2, 14], [0.2, 14], color="0.5", lw=0.8)
+    axes.set_xticks(ticks, map(str, ticks))
+    axes.set_yticks(ticks, map(str, ticks))
+    axes.set(title=title, xlabel="VQF, RMS error (°)", ylabel="estimation, RMS error (°)")
+    axes.legend(frameon=False)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared/data")
     parser.add_argument("--method", default="default", choices=orientation.METHODS)
     parser.add_argument("--folds", type=int, default=0, help="cross-validate the default's tuning")
     parser.add_argument("--trials", action="store_true", help="print every trial")
+    parser.add_argument("--plot", type=Path, help="a picture of each trial's error beside VQF's")
     parser.add_argument("--small", action="store_true", help="the filter, on three short pieces")
     args = parser.parse_args()
     if args.folds and (args.folds < 2 or args.method != "default" or args.small):
@@ -87,9 +102,7 @@ def main():
     methods = list(tuned_by_fold(folder, args.folds)) if args.folds else [args.method]
     seen = "tuned on" if args.method == "default" and not args.folds else "left out of tuning"
     print(f"Real recordings, {seen}. Mean RMS error in degrees, method {args.method}.")
-    print(
-        " " * 50 + "  total   VQF  ratio  inclin.   VQF  ratio  in 95 %"
-    )
+    print(" " * 50 + "  total   VQF  ratio  inclin.   VQF  ratio  in 95 %")
 
     def show(label, row):
         total, tilt, their_total, their_tilt, held = row
@@ -99,6 +112,7 @@ def main():
         )
         print(line.replace("nan", "  -"), flush=True)
 
+    figure, panels = est.report.new_figure(1, 2, size=(8, 3.6))
     for causal in (True,) if args.small or args.method != "default" else (True, False):
         groups = {}
         for index, trial in enumerate(trials):
@@ -110,10 +124,13 @@ def main():
             groups.setdefault(trial.name.partition("/")[0], []).append(row)
             if args.trials:
                 show("  " + trial.name.removesuffix(".npz")[:47], row)
+        draw(panels[not causal], groups, "causal" if causal else "smoothed")
         for name, rows in groups.items():
             show(
                 f"{name} ({len(rows)}), {'causal' if causal else 'smoothed'}", np.mean(rows, axis=0)
             )
+    if args.plot:
+        est.report.save_figure(args.plot, figure)
 
 
 if __name__ == "__main__":

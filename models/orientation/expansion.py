@@ -104,7 +104,8 @@ def follow(
     acc: Vector,
 ) -> tuple[Progress, Output]:
     """One sample, from the latest anchor."""
-    attitude = SO3(track.attitude)
+    # Padding is all zero, which would put NaN into gradients.
+    attitude = SO3(track.attitude.at[0].add(~track.attitude.any()))
     elapsed = jnp.where(track.closes, 0, last.elapsed + dt)
     drift = jnp.where(
         track.closes, 0, last.drift + (at.frame_rate - rotated(attitude, at.gyr_bias)) * dt

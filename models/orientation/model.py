@@ -17,7 +17,9 @@ from .rotations import Scalar, Vector, root
 # Written by `estimation tune configs/tune/orientation.toml`.
 _TUNED = tomllib.loads(Path(__file__).with_name("defaults.toml").read_text("utf-8"))["params"]
 # Standard deviations after a fresh start, in rad and m/s. All are vague.
-_FRESH_TILT, _FRESH_HEADING, _FRESH_SPEED = 0.3, 0.8, 1.0
+_FRESH_TILT, _FRESH_HEADING, _FRESH_SPEED = 0.2, 0.8, 1.0
+# The seconds for which a shake speeds the sensor up: a fresh start may come in mid-stroke.
+_STROKE = 0.3
 _CALM_PACE = 0.1  # rad/s
 
 
@@ -157,7 +159,7 @@ class StrapdownModel(est.Model):
         )
         tilt = jnp.where(u.level, _FRESH_TILT**2, tilt)
         heading = jnp.where(u.north, _FRESH_HEADING**2, heading)
-        speed = jnp.where(u.level, _FRESH_SPEED**2, speed)
+        speed = jnp.where(u.level, squares(_FRESH_SPEED, _STROKE * u.shake), speed)
         return jnp.array([bias, bias, bias, tilt, tilt, heading, speed, speed])
 
     def observe(self, x: State, u: Block) -> dict[str, Any]:

@@ -40,7 +40,7 @@ _SCALE_ERROR = 0.1
 class Tilt(NamedTuple):
     """`force` and the slower `gravity` are earth-frame means, since a fresh start `age` s ago.
 
-    `jolt` is the largest acceleration since then, and `turned` the recent turning about level axes.
+    `jolt` is the largest acceleration just after it, and `turned` the recent turning about level axes.
     """
 
     force: Vector
@@ -73,11 +73,15 @@ class Watchdog(NamedTuple):
         return cls(IDENTITY, tilt, Heading(np.zeros(2), zero, zero))
 
 
-def _watch_tilt(last: Tilt, u: Block, force: Vector, turn: Vector) -> tuple[Tilt, Flag, Flag]:
-    """Also whether a fresh start needs more force to average, and whether the tilt is lost."""
+def _search_time(tilt: Tilt) -> Scalar:
+    """For how long after a fresh start the force must be averaged to show gravity."""
+    return jnp.minimum(tilt.jolt / 6, _LONGEST_SEARCH) * (tilt.jolt > 1.5)
+
+
+def _watch_tilt(last: Tilt, u: Block, force: Vector, turn: Vector) -> tuple[Tilt, Flag]:
     duration = u.duration * (u.force != 0).any()
-    jolt = jnp.maximum(last.jolt, length(force - GRAVITY * UP) * (duration > 0))
-    searching = (duration > 0) & (jolt > 1.5) & (last.age < jnp.minimum(jolt / 6, _LONGEST_SEARCH))
+    jolt = length(force - GRAVITY * UP) * ((duration > 0) & (last.age < _LONGEST_SEARCH))
+    jolt = jnp.maximum(last.jolt, jolt)
     fast = follow(last.force, force, duration, 0.7 * (last.age >= _LONGEST_SEARCH))
     gravity = follow(last.gravity, fast, duration, jnp.minimum(last.age, _LONGEST_SEARCH))
 
@@ -89,7 +93,7 @@ def _watch_tilt(last: Tilt, u: Block, force: Vector, turn: Vector) -> tuple[Tilt
     )
     lost = disputed > jnp.where(error < _SCALE_ERROR * turned, _SHORT_PATIENCE, _PATIENCE)
     new = Tilt(fast, gravity, last.age + duration, jolt, turned, jnp.where(lost, 0, disputed))
-    return choose(u.level, Watchdog.start().tilt, new), searching & ~u.level, lost & ~u.level
+    return choose(u.level, Watchdog.start().tilt, new), lost & ~u.level
 
 
 def _watch_heading(last: Heading, u: Block, field: Vector) -> tuple[Heading, Flag]:
@@ -113,11 +117,14 @@ def review(last: Watchdog, frame: SO3, u: Block, gyr: Vector) -> tuple[Watchdog,
     """
     to_earth = (frame.inverse() @ last.correction).as_matrix()
     turn = to_earth @ (u.rotation @ gyr) / jnp.maximum(u.duration, 1e-9)
-    tilt, searching, lost = _watch_tilt(last.tilt, u, to_earth @ u.force, turn)
+    tilt, lost = _watch_tilt(last.tilt, u, to_earth @ u.force, turn)
     field = to_earth @ u.field
     heading, north = _watch_heading(last.heading, u, field)
 
-    level = searching | lost
+    searching = last.tilt.age < _search_time(tilt)
+    found = searching & (tilt.age >= _search_time(tilt))
+    # A bearing is so curved in the tilt that it would lock in whatever a loose tilt happens to be.
+    settling = last.tilt.age < 2.5 * _search_time(tilt)
     nudge = between(tilt.gravity, UP)
     # A heading that came from a wrong tilt is wrong too, and would drag the fresh tilt with it.
     afresh = (u.leverage > 0) & (searching | lost & (nudge.wxyz[0] < np.cos(0.1)))
@@ -126,15 +133,15 @@ def review(last: Watchdog, frame: SO3, u: Block, gyr: Vector) -> tuple[Watchdog,
         (frame @ nudge @ frame.inverse() @ last.correction).normalize(),
         tilt._replace(force=nudge @ tilt.force, gravity=nudge @ tilt.gravity),
     )
-    correction, tilt = choose(level, mended, (last.correction, tilt))
-    north |= u.north | afresh
-    heading = choose(north, Watchdog.start().heading, heading)
+    correction, tilt = choose(searching | lost, mended, (last.correction, tilt))
+    north |= u.north | afresh & (found | lost)
+    heading = choose(north | settling, Watchdog.start().heading, heading)
     matrix = correction.as_matrix()
     reviewed = u._replace(
         rotation=matrix @ u.rotation,
-        force=matrix @ u.force,
-        field=matrix @ u.field,
-        level=u.level | level,
+        force=matrix @ u.force * (found | ~searching),
+        field=matrix @ u.field * ~settling,
+        level=u.level | found | lost,
         north=north,
     )
     return Watchdog(correction, tilt, heading), reviewed, searching
