@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from estimation import io
+from estimation.io.survey import saturation
 
 
 def test_every_vendor_file_reads_as_expected(shared_data):
@@ -48,6 +49,12 @@ def test_orientation_agrees_with_gravity(shared_data, name):
 def test_ios_folder_gets_gravity_back_with_the_right_sign(shared_data):
     recording = io.read(shared_data / "vendor/sensor_logger", need=("gyr", "acc"))
     assert recording.acc[0] == pytest.approx([0.997185, -0.534356, 9.723301], abs=1e-5)
+
+
+def test_clipping_shows_through_a_devices_own_calibration(shared_data):
+    clipped = io.read(shared_data / "vendor/shimmer3_consensys.csv")
+    assert "x" in [found.axis for found in saturation(clipped.gyr, 2.0)]
+    assert not saturation(io.read(shared_data / "vendor/xsens_mt_legacy.txt").gyr, 2.0)
 
 
 def test_files_of_different_spans_are_not_joined(shared_data):

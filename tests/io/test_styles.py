@@ -27,6 +27,7 @@ def alternating(first, second):
         ("tv_sec,tv_usec", [1_700_000_000 + ROWS // 50, ROWS % 50 * 20_000]),
         ("seconds,milliseconds", [ROWS / 50, ROWS * 20]),
         ("Hour,Minute,Second", [0 * ROWS + 14, 7 + (ROWS >= 100), (58 + ROWS / 50) % 60]),
+        ("", [ROWS / 50]),
         ("delta_t (ms)", [0 * ROWS + 20]),
     ],
 )
@@ -136,6 +137,14 @@ def records(lines):
 )
 def test_wrapped_rows(motion, plain, save, restyle):
     motion.assert_read(io.read(save(restyle(plain))))
+
+
+def test_python_objects_in_other_shapes(motion, plain):
+    matrix = np.c_[motion.t, motion.acc, motion.gyr]
+    motion.assert_read(io.read({"data": matrix, "colheaders": plain[0].split(",")}))
+    motion.assert_read(io.read(records(plain)))
+    fast = {"t_acc": np.arange(500) / 100, "acc": motion.acc.repeat(2, 0)}
+    motion.assert_read(io.read(fast | {"t_gyr": motion.t, "gyr": motion.gyr}))
 
 
 def test_labelled_lines_stream_even_from_the_middle_of_one(motion, plain):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import names, units, vendors
-from .dates import parse_dates, without_decimal_minutes
+from .dates import parse_dates, seconds_of_day, without_decimal_minutes
 from .table import Table, numbers
 
 _RATE_WORDS = r"(?:sampl\w*|update|output|data|export)[ _]?(?:rate|freq\w*)|frequency|rate|fs|odr"
@@ -145,7 +145,8 @@ def time_column(table: Table) -> str | None:
         stem = units.split_unit(header)[0]
         is_preferred = bool(preferred and re.search(preferred, header, re.I))
         is_named = values.dtype.kind == "M" or names.is_time(stem, table.units[header])
-        if not (is_named or is_preferred or units.kind_of(table.units[header]) == "t"):
+        is_likely = units.kind_of(table.units[header]) == "t" or _is_time_index(table, header)
+        if not (is_named or is_preferred or is_likely):
             continue
         head = values[:2000]
         if values.dtype.kind in "biuf":
@@ -160,6 +161,16 @@ def time_column(table: Table) -> str | None:
                 scores[header] = (is_preferred, is_named, share, is_number, -len(scores))
     best = max(scores, key=scores.__getitem__, default=None)
     return next((h for h in table if best and fraction_column(table, h) == best), best)
+
+
+def _is_time_index(table: Table, header: str) -> bool:
+    """Whether it is a data frame's index, saved without a name, and more than a count of rows."""
+    if header != "1" or all(name.isdigit() for name in table) or not len(table):
+        return False
+    head = table.columns[header][:50]
+    if head.dtype.kind == "f":
+        return bool(np.any(head % 1 > 0))
+    return seconds_of_day(str(head[0])) is not None
 
 
 def _step_column(table: Table) -> str | None:

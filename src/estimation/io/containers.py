@@ -5,6 +5,7 @@ import dataclasses
 import importlib
 import itertools
 import json
+import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -18,6 +19,8 @@ from .decoding import read_small_text
 from .delimited import parse_blocks
 from .table import Table, unique_headers
 from .units import split_unit
+
+_HEADER_LIST = r"(columns?|cols|headers?|names|labels|channels|fields)$"
 
 
 def optional_module(name: str, purpose: str) -> ModuleType:
@@ -114,15 +117,18 @@ def read_json(path: Path) -> dict[str, Table]:
             if not error.msg.startswith("Extra data"):
                 raise
             content = [json.loads(line) for line in text.splitlines() if line.strip()]
-        return from_python(_by_column(content, str(path)), str(path))
+        return from_python(content, str(path))
 
 
-def _by_column(content: Any, source: str) -> Any:
-    """Turn each list of records into a mapping of columns."""
-    if isinstance(content, dict):
-        return {key: _by_column(value, source) for key, value in content.items()}
-    if not (isinstance(content, list) and content and all(type(r) is dict for r in content)):
-        return content
+def _are_records(value: Any) -> bool:
+    """Whether it holds a mapping for each sample, rather than for each of a few sensors."""
+    is_list = isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    if not (is_list and len(value) and all(isinstance(item, Mapping) for item in value)):
+        return False
+    return all(np.size(cell) == 1 for _, cell in _cells(value[0], ""))
+
+
+def _by_column(content: Any, source: str) -> dict[str, np.ndarray]:
     columns: dict[str, list[Any]] = {}
     for index, record in enumerate(content):
         for name, value in _cells(record, ""):
@@ -135,9 +141,9 @@ def _by_column(content: Any, source: str) -> Any:
 
 
 def _cells(value: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, list):
+    if isinstance(value, list | tuple | np.ndarray) and np.iterable(value) and len(value) <= 9:
         value = dict(zip("xyz" if len(value) == 3 else itertools.count(), value, strict=False))
-    if not isinstance(value, dict):
+    if not isinstance(value, Mapping):
         yield name, value
         return
     for key, item in value.items():
@@ -177,6 +183,8 @@ def from_python(data: Any, source: str = "the data") -> dict[str, Table]:
         data = {name: data[name].to_numpy() for name in data.column_names}
     elif hasattr(data, "columns") and not isinstance(data, Mapping):  # pandas, Polars
         data = _frame_columns(data)
+    elif _are_records(data):
+        data = _by_column(data, source)
     elif isinstance(data, np.ndarray | list | tuple):
         array = np.asarray(data)
         if array.dtype.names:
@@ -207,7 +215,9 @@ def _flatten(data: Mapping[Any, Any], prefix: str, depth: int) -> Iterator[tuple
         )
     for key, value in data.items():
         name = f"{prefix}{key}"
-        if isinstance(value, list) and value and all(isinstance(v, Mapping) for v in value):
+        if _are_records(value):
+            value = _by_column(value, name)
+        elif isinstance(value, list) and value and all(isinstance(v, Mapping) for v in value):
             value = dict(enumerate(value, 1))
         if isinstance(value, np.ndarray) and value.dtype.names:
             value = {field: value[field] for field in value.dtype.names}
@@ -233,11 +243,28 @@ def _as_array(value: Any) -> np.ndarray:
     return array.astype(object) if array.dtype.kind in "UT" else array
 
 
+def _with_column_names(flat: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Take a lone matrix apart, if a list of headers is stored beside it."""
+    lists = [
+        name
+        for name, array in flat.items()
+        if array.ndim == 1 and array.dtype.kind == "O" and re.search(_HEADER_LIST, name, re.I)
+    ]
+    if len(lists) != 1:
+        return flat
+    headers = unique_headers(map(str, flat[lists[0]]))
+    matrices = [name for name, array in flat.items() if array.shape[1:] == (len(headers),)]
+    if len(matrices) != 1:
+        return flat
+    rest = {name: array for name, array in flat.items() if name not in (*lists, *matrices)}
+    return rest | dict(zip(headers, flat[matrices[0]].T, strict=True))
+
+
 def tables_from_mapping(data: Mapping[Any, Any], source: str) -> dict[str, Table]:
     """Arrays of one length share a table, except that a group with its own time has its own."""
     attributes: dict[str, Any] = {}
     arrays: dict[str, np.ndarray] = {}
-    flat = dict(_flatten(data, "", 0))
+    flat = _with_column_names(dict(_flatten(data, "", 0)))
     vectors = {len(array) for array in flat.values() if array.ndim == 1}
     for name, array in flat.items():
         if array.size == 1:

@@ -195,7 +195,8 @@ def is_time(name: str, unit: str) -> bool:
         return True
     in_seconds = bool(unit and lookup(unit, "t"))
     if _TIME_ALONE.intersection(tokens):
-        return in_seconds or (len(tokens) == 1 and not unit)
+        is_bare = all(token in _TIME_ALONE or token in _QUANTITIES for token in tokens)  # t_acc
+        return in_seconds or (is_bare and not unit)
     if tokens[:1] == ("x",):  # the abscissa of a plot
         return in_seconds
     known = lookup(tokens[0], "t") if len(tokens) == 1 else None

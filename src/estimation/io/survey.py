@@ -27,14 +27,23 @@ def saturation(values: np.ndarray, least: float) -> list[Saturation]:
     """Axes that sit at their extreme, of at least `least`, too often for a natural peak."""
     found = []
     for axis, column in zip("xyz", values.T, strict=True):
-        sizes = np.abs(np.nan_to_num(column))
-        level = float(sizes.max())
-        clipped = sizes >= level * (1 - 2e-4)
-        # A smooth peak spends far longer within 5 % of its top than at the very top.
-        near = np.count_nonzero(sizes >= level * 0.95)
-        if level >= least and clipped.sum() >= max(3, 0.4 * near) and clipped.mean() < 0.9:
-            found.append(Saturation(axis, level, np.flatnonzero(clipped)))
+        # A bias, once removed, leaves the two limits unequal.
+        limits = [_limit(sign * np.nan_to_num(column), least) for sign in (1, -1)]
+        if (rows := np.flatnonzero(limits[0] | limits[1])).size:
+            found.append(Saturation(axis, float(np.abs(column[rows]).max()), rows))
     return found
+
+
+def _limit(values: np.ndarray, least: float) -> np.ndarray:
+    level = values.max()
+    # A smooth peak spends far longer within 5 % of its top than at the very top.
+    near = np.count_nonzero(values >= level * 0.95)
+    # A correction for misalignment lets the other axes ripple the plateau.
+    for ripple, fewest, share in ((2e-4, 3, 0.4), (3e-3, 6, 0.6)):
+        clipped = values >= level * (1 - ripple)
+        if level >= least and clipped.sum() >= max(fewest, share * near) and clipped.mean() < 0.9:
+            return clipped
+    return np.zeros(len(values), bool)
 
 
 def rest_periods(recording: Recording) -> np.ndarray:

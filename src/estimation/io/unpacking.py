@@ -12,7 +12,7 @@ _MONITOR_STAMP = re.compile(r"(\d\d:\d\d:\d\d\.\d{3}) -> ")
 _LABELLED = re.compile(
     r"(?<![^\s,;|])([^\W\d][\w.()\[\]/^°]{0,40}) ?[:=] {0,8}([-+]?[\d.]+(?:[eE][-+]?\d+)?|nan)"
 )
-_QUOTED_ROW = re.compile(r'\s*"((?:[^"]|"")*[,;\t](?:[^"]|"")*)"[;,]*\s*')
+_QUOTED_ROW = re.compile(r'\s*"((?:[^"]|"")*+)"[;,]*\s*')
 
 
 class Unpacking(NamedTuple):
@@ -34,7 +34,9 @@ def find_unpacking(lines: list[str]) -> Unpacking | None:
     if mostly(_MONITOR_STAMP.match):
         return Unpacking(_monitor_stamp_as_cell)
     # A spreadsheet that expects semicolons takes a whole comma-separated row for one cell.
-    if mostly(lambda line: _QUOTED_ROW.fullmatch(line) and len(re.findall("[,;\t]", line)) > 2):
+    if mostly(
+        lambda line: len(re.findall("[,;\t]", _unquoted(line))) > 2 and _unquoted(line) != line
+    ):
         return Unpacking(_unquoted)
     if mostly(lambda line: "," in line and line.count(";") and ";" not in line.rstrip("; \n")):
         return Unpacking(lambda line: re.sub(r"(?<!;);+ *$", "", line))
