@@ -37,18 +37,18 @@ from .motion import Motion
 BLOCK = 16
 # These constants come from a search over simulated sines and spins (see docs/pendulum.md).
 # The members' priors, from rest to a jolt, and then the scouts'. Eight fill whole SIMD vectors.
-_BANDWIDTHS = np.array([1.2, 2.7, 3.6, 4.2, 10, 12, 3.3, 10])
-_SPEEDS = np.array([0.06, 0.22, 0.55, 1.2, 3.5, 9, 0.45, 1.7])
-_IS_SCOUT = np.arange(8) >= 6
+_BANDWIDTHS = np.array([1.2, 2.8, 4, 8, 12, 4, 3.3, 10])
+_SPEEDS = np.array([0.06, 0.3, 0.9, 2.5, 8, 0.8, 0.45, 1.7])
+_IS_SCOUT = np.arange(8) >= 5
 # In nats.
-_PENALTY, _SCOUT_PENALTY, _TEMPERATURE = 16.0, 27.0, 5.0
+_PENALTY, _SCOUT_PENALTY, _TEMPERATURE = 16.0, 35.0, 5.0
 # In seconds. No member is replaced before the first; a scout is judged after its warm-up.
-_PATIENCE, _SCOUT_WARM_UP, _SCOUT_TRIAL, _SCOUT_LIFE = 0.6, 0.3, 0.45, 3.0
+_PATIENCE, _SCOUT_WARM_UP, _SCOUT_TRIAL, _SCOUT_LIFE = 0.6, 0.15, 0.3, 3.0
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 # Static tilt has the wrong sign on a hanging link that swings fast, so some start from zero. Small
 # swings are found by a bold filter, and large ones by a cautious one.
-_STATIC, _LEVEL, _BOLD = Guess(tilt=1), Guess(), Guess(width=0.1, caution=1.0)
+_STATIC, _LEVEL, _BOLD = Guess(tilt=1), Guess(), Guess(width=0.1, caution=1.2)
 _MIRROR = _BOLD._replace(mirror=1)
 _FIRST = [_STATIC, _LEVEL, _STATIC, _LEVEL, _STATIC, _LEVEL, _BOLD, _BOLD]
 _LATER = [

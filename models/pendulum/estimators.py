@@ -10,14 +10,17 @@ from jaxtyping import ArrayLike, Float
 
 import estimation as est
 
-from .geometry import Geometry, describe, require_positive
+from .geometry import Candidate, Geometry, describe, require_positive
 from .inputs import as_series, check_units, planar_rows
 from .member import Belief, Rows, take
 from .model import GRAVITY, Pendulum, SphericalPendulum
-from .result import Estimate, summarise, undetermined
+from .result import Estimate, standard_deviations, summarise, undetermined
 from .smoothing import smooth
 from .tracking import Tracker
 
+_NO_IDEA = np.radians(30)
+# How far the smoother may move the filter's radius, as a share: upright, then hanging.
+_RADIUS_SLACK = 0.005, 0.02
 _ADVICE = {
     "radius": "it needs brisk swings",
     "mounting": "it needs brisk swings",
@@ -25,22 +28,38 @@ _ADVICE = {
 }
 
 
+def _smoothed(
+    geometry: Geometry, candidate: Candidate, t: np.ndarray, rows: Rows, forward: Belief
+) -> tuple[Belief, Belief]:
+    """The belief at every row, and the one row that holds the parameters."""
+    last = take(forward, -1)
+    open_, (model, priors) = undetermined(geometry, last), candidate
+    if geometry.unknown:
+        found = {name: last.params[name] for name in geometry.unknown}
+        if "bias" in open_:
+            found["bias"] = model.bias
+        if "mounting" in open_ and standard_deviations(last)["mounting"] > _NO_IDEA:
+            found["mounting"] = np.zeros(())
+        model = est.set_fields(model, found)
+        forward = Tracker([Candidate(model, priors)]).run(rows).belief
+    if "radius" in geometry.unknown:
+        # A longer link needs less motion, which MAP favours and the likelihood does not.
+        share = 0.0 if "radius" in open_ else _RADIUS_SLACK[bool(model.hanging)]
+        priors = priors | {"radius": est.Gaussian(share * model.radius)}
+    belief = smooth(Candidate(model, priors), t, rows, forward)
+    variances = last.params_var if geometry.unknown else belief.params_var[-1]
+    return belief, take(belief, -1)._replace(params_var=variances)
+
+
 def _run(geometry: Geometry, t: np.ndarray, rows: Rows, causal: bool) -> Estimate:
+    if len(t) > 2 and (step := np.median(rows.dt)) >= 1:
+        raise ValueError(f"t advances by {step:g} a row, too much to follow a swing; give seconds")
     with jax.enable_x64(True):
         belief, chosen = Tracker(geometry.candidates).run(rows)
         candidate, last = geometry.candidates[chosen[-1]], take(belief, -1)
-        nominal, open_ = candidate.model, undetermined(geometry, last)
         if not causal:
-            usable = [name for name in geometry.unknown if name == "radius" or name not in open_]
-            found = {name: last.params[name] for name in usable}
-            candidate = candidate._replace(model=est.set_fields(nominal, found))
-            if geometry.unknown:
-                belief = Tracker([candidate]).run(rows).belief
-            # The most probable radius of a still link is an artefact of the prior on motion.
-            belief = smooth(candidate, t, rows, belief, fixed={"radius"} & set(open_))
-            variances = last.params_var if open_ else belief.params_var[-1]
-            last = take(belief, -1)._replace(params_var=variances)
-    result = summarise(geometry, nominal, belief, last)
+            belief, last = _smoothed(geometry, candidate, t, rows, belief)
+    result = summarise(geometry, candidate.model, belief, last)
     for name in result.undetermined:
         message = f"this motion does not reveal the {name}: {_ADVICE[name]}. Give it if you can"
         warnings.warn(message, est.UndeterminedWarning, stacklevel=3)
@@ -59,7 +78,7 @@ def _misfit(rows: Rows, belief: Belief) -> str | None:
     for name in ("tangential", "radial"):
         left, read = np.median(belief.variance[name]), np.nan_to_num(np.diff(rows.y[name], 2, 0))
         # What is rough from one row to the next is noise; what is smooth is the model's error.
-        if read.size and left > max(0.5**2, np.mean(read**2)):
+        if read.size and left > max(0.25**2, np.mean(read**2)):
             return (
                 f"the model misses the {name} readings by {left**0.5:.2g} m/s²: check the axes and "
                 "their signs, the radius, the time's unit, and whether the pivot moves"

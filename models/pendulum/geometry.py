@@ -14,8 +14,8 @@ from .model import Link, Pendulum
 
 # Each candidate's own filter covers the distance to its neighbours. Ties go to the first.
 _RADII = 0.3 * 1.5 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5.0])
-_MOUNTINGS = np.pi / 4 * np.array([0, 1, -1, 2, -2, 3, -3, 4])
-_RADIUS_SPREAD, _MOUNTING_STD, _BIAS_STD = 0.2, 0.3, 0.3
+_MOUNTINGS = np.pi / 8 * np.array(sorted(range(-7, 9), key=abs))
+_RADIUS_SPREAD, _MOUNTING_STD, _BIAS_STD = 0.2, 0.12, 0.3
 # Local gravity and the sensor's scale are never exact, and the radial equation feels both.
 _GRAVITY_STD, _GYRO_BIAS_STD = 0.03, 0.1
 # A hanging link that swings near sqrt(g / radius) turns 1 % of radius into 5 % or more of angle.

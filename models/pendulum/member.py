@@ -19,7 +19,7 @@ Channels = dict[str, Any]
 Priors = dict[str, est.Cost]
 
 # In seconds: a pause that loses the motion, the time to find it, and the memory of the noise.
-_GAP, _HOLD, _NOISE_SECONDS = 0.25, 0.8, 0.8
+_GAP, _HOLD, _NOISE_SECONDS = 0.25, 0.8, 0.5
 _FIRST_NOISE = 0.15
 # The largest squared innovation that the noise learns from, while finding the motion and after.
 _FIRST_SURPRISE, _LARGEST_SURPRISE = 1.5, 16.0
@@ -40,7 +40,7 @@ class Guess(NamedTuple):
     spin: Any = 0.0
     mirror: Any = 0.0
     width: Any = 0.6
-    caution: Any = 2.2
+    caution: Any = 3.0
 
 
 class Rows(NamedTuple):
@@ -171,7 +171,8 @@ def advance(
         scales[f"{name}.scale"] = jnp.sqrt(variance + caution * bend + recent[name].shock)
     names = [path.removeprefix("link.") for path in member.filter.priors]
     age = jnp.where(lost, 0, member.age + row.dt)
-    nominal = {name: getattr(model, name) for name in names}
+    # With even a slightly wrong mounting, no filter would find the motion.
+    nominal = {name: getattr(model, name) for name in names if name != "mounting"}
     held = _Held(est.set_fields(model, scales), nominal, age < _HOLD)
     state, result = est.step_filter(held, member.filter, *row, throw=False)
 

@@ -93,8 +93,9 @@ class Estimate:
             return Prediction(*(np.array(values)[()] for values in ahead))
 
 
-def _standard_deviations(params: dict[str, Any], variances: np.ndarray) -> dict[str, np.ndarray]:
-    """One row's variances of the parameters, by name."""
+def standard_deviations(row: Belief) -> dict[str, np.ndarray]:
+    """One row's standard deviations of the parameters, by name."""
+    params, variances = row.params, row.params_var
     names = sorted(params)
     parts = np.split(np.sqrt(variances), np.cumsum([np.size(params[name]) for name in names]))
     return {name: x.reshape(np.shape(params[name])) for name, x in zip(names, parts, strict=False)}
@@ -102,9 +103,12 @@ def _standard_deviations(params: dict[str, Any], variances: np.ndarray) -> dict[
 
 def undetermined(geometry: Geometry, last: Belief) -> tuple[str, ...]:
     """The unknowns that one row's belief leaves open."""
-    std = _standard_deviations(last.params, last.params_var)
+    std = standard_deviations(last)
     limits = _USEFUL | {"radius": _USEFUL["radius"] * last.params.get("radius", 1.0)}
-    return tuple(name for name in geometry.unknown if np.any(std[name] > limits[name]))
+    vague = {name for name in geometry.unknown if np.any(std[name] > limits[name])}
+    # What leaves the mounting open leaves the bias open too, whatever linearising suggests.
+    vague |= {"bias"} if "mounting" in vague else set()
+    return tuple(name for name in geometry.unknown if name in vague)
 
 
 def summarise(geometry: Geometry, nominal: Link, belief: Belief, last: Belief) -> Estimate:
@@ -126,7 +130,7 @@ def summarise(geometry: Geometry, nominal: Link, belief: Belief, last: Belief) -
         mounting=float(wrap(reported("mounting"))),
         bias=np.array(reported("bias")),
         params=params,
-        params_std=_standard_deviations(params, last.params_var),
+        params_std=standard_deviations(last),
         undetermined=undetermined(geometry, last),
         _belief=belief,
         _nominal=nominal,

@@ -154,8 +154,9 @@ def _by_keir(job: Job, readings: Readings) -> np.ndarray:
     even = np.stack([np.interp(grid, t[~np.isnan(x)], x[~np.isnan(x)]) for x in columns], axis=1)
     if len(grid) != len(t) or np.abs(grid - t).max() > 1e-4 or np.isnan(columns).any():
         note("note: interpolated the readings to 100 Hz for Keir's method")
+    options = {"radius": job.radius, "hanging": job.hanging}
+    if job.method != "fourier":
+        options["start"] = keir.static_tilt(even[:100, :2].mean(axis=0), hanging=job.hanging)
     method = getattr(keir, job.method.replace("-", "_"))
-    angle = method(
-        grid, *np.hsplit(even, len(columns) // 2), radius=job.radius, hanging=job.hanging
-    )
+    angle = method(grid, *np.hsplit(even, len(columns) // 2), **options)
     return np.interp(t, grid, angle)

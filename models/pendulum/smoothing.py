@@ -1,7 +1,7 @@
 """The MAP trajectory, started and tuned by the bank of filters run in both directions."""
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -56,8 +56,8 @@ def plan(
         return xp.exp(_blur(xp.log(pick(a, b)), half_width))
 
     def noise(name: str) -> Any:
-        # Each direction also distrusts the two readings after a knock.
-        shock = xp.minimum(forward.shock[name], backward.shock[name])
+        # Neither direction can tell a knock among its own first rows.
+        shock = xp.maximum(forward.shock[name], backward.shock[name])
         return xp.sqrt(level(forward.variance[name], backward.variance[name]) + shock)
 
     guess = jax.tree.map(pick, forward.motion, backward.motion)
@@ -83,20 +83,17 @@ def solve(model: Link, priors: Priors, data: est.Data, guess: Motion) -> tuple:
     return result.mean, result.cov, result.params, result.params_cov, result.status
 
 
-def smooth(
-    candidate: Candidate, t: np.ndarray, rows: Rows, forward: Belief, fixed: Collection[str]
-) -> Belief:
-    """The estimate at every row from all rows. The parameters in `fixed` keep their values."""
+def smooth(candidate: Candidate, t: np.ndarray, rows: Rows, forward: Belief) -> Belief:
+    """The estimate at every row from all rows."""
     guess, inputs = plan(lambda rows: Tracker([candidate]).run(rows).belief, rows, forward)
     data = est.Data(t, rows.y, rows.u | inputs).pad()
     count, length = len(t), len(data.dt)
-    priors = candidate.priors | {name: est.Gaussian(0.0) for name in fixed}
     padded = take(guess, np.minimum(np.arange(length), count - 1))
-    solution = solve(candidate.model, priors, data, padded)
+    solution = solve(candidate.model, candidate.priors, data, padded)
     motion, cov, params, params_cov, status = jax.tree.map(np.asarray, solution)
     if status.code in (est.Cause.NOT_CONVERGED, est.Cause.STALLED):
         message = "the smoother stopped short of the optimum: the data fit the model poorly"
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
     elif not status:
         raise est.EstimationError(status.message)
     params, params_var = jax.tree.map(

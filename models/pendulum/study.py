@@ -35,7 +35,7 @@ def swings(
     hanging: bool = False,
     amplitudes: Sequence[float] = (5.0, 30.0),
     frequencies: Sequence[float] = (0.25, 3.0),
-    estimators: Sequence[str] = ("static tilt", "Keir generalised", "filter", "smoother"),
+    estimators: Sequence[str] = ("static tilt", "Keir Fourier", "filter", "smoother"),
 ) -> est.Study:
     """Sines of random phase, and of amplitude (degrees) and frequency (Hz) within the given ranges.
 

@@ -10,7 +10,6 @@ import estimation as est
 from . import bank
 from .geometry import Candidate
 from .member import Belief, Rows, take, wrap
-from .motion import Motion
 
 # Recordings of any length run as pieces of this many rows, so they share one compiled function.
 _CHUNK = 32 * bank.BLOCK
@@ -18,7 +17,8 @@ _CHUNK = 32 * bank.BLOCK
 _LOSS = 0.3
 # Real errors are correlated, so likelihoods overstate the evidence between candidates.
 _TEMPERATURE = 10.0
-_JUMP = 0.5
+# In radians: a step or a standard deviation that loses the count of turns.
+_JUMP, _VAGUE = 0.5, 0.3
 
 
 class Track(NamedTuple):
@@ -65,6 +65,8 @@ class Tracker:
         self._banks: dict[int, bank.Bank] = {}
         self._checkpoint = np.zeros(len(candidates))
         self._rows = 0
+        self._seeks_radius = len({float(model.radius) for model, _ in candidates}) > 1
+        self._radius_information = 1.0
         self._last: Any = 0.0
 
     def run(self, rows: Rows) -> Track:
@@ -94,7 +96,9 @@ class Tracker:
             raise est.EstimationError("no filter can follow these readings; check their units")
         if self._rows % _CHUNK == 0:
             self._prune(alive, np.array([b.score[-1] for b in beliefs]))
-        motion = belief.motion._replace(angle=self._continued(belief.motion, rows.dt))
+        if self._seeks_radius:
+            belief = self._doubt_radius(belief)
+        motion = belief.motion._replace(angle=self._continued(belief, rows.dt))
         return Track(belief._replace(motion=motion), alive[best])
 
     def _prune(self, alive: np.ndarray, scores: np.ndarray) -> None:
@@ -104,14 +108,27 @@ class Tracker:
         for index in alive[~(losses < _LOSS * _CHUNK)]:
             del self._banks[index]
 
-    def _continued(self, motion: Motion, dt: np.ndarray) -> np.ndarray:
-        """Count turns across changes of leader. A jump means that the count was lost."""
+    def _doubt_radius(self, belief: Belief) -> Belief:
+        """Only the centripetal force vouches for a radius; the rest is the prior on motion."""
+        radius, count = belief.params["radius"], len(belief.score)
+        force = radius * (belief.motion.rate.reshape(count, -1) ** 2).sum(axis=1)
+        information = self._radius_information + np.cumsum(force**2 / belief.variance["radial"])
+        self._radius_information = information[-1]
+        doubt = {name: np.zeros_like(values) for name, values in belief.params.items()}
+        doubt["radius"] = radius**2 / information
+        return belief._replace(params_var=belief.params_var + _flat_params(doubt, count))
+
+    def _continued(self, belief: Belief, dt: np.ndarray) -> np.ndarray:
+        """Count turns across changes of leader. Where the count is lost, it starts again."""
+        motion = belief.motion
         angle = motion.angle.reshape(len(dt), -1)
         expected = dt[:, None] * motion.rate.reshape(angle.shape)
         steps = np.diff(angle, axis=0, prepend=self._last + np.zeros_like(angle[:1])) - expected
         continued = angle - np.cumsum(steps - wrap(steps), axis=0)
         # Each row takes the correction of the latest jump, or none.
-        jumps = np.where(np.abs(wrap(steps)) > _JUMP, np.arange(len(dt))[:, None], -1)
+        variance = np.diagonal(belief.cov, axis1=1, axis2=2)[:, : angle.shape[1]]
+        lost = (np.abs(wrap(steps)) > _JUMP) | (variance > _VAGUE**2)
+        jumps = np.where(lost, np.arange(len(dt))[:, None], -1)
         latest = np.maximum.accumulate(jumps, axis=0)
         excess = np.take_along_axis(continued - wrap(continued), latest, axis=0)
         continued -= np.where(latest >= 0, excess, 0)

@@ -1,0 +1,242 @@
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from estimation.models import pendulum
+from estimation.models.calibration import SensorModel
+from scipy.spatial.transform import Rotation
+
+import estimation as est
+from estimation import io
+from estimation.cli.main import main
+
+BOTH = pytest.mark.parametrize("causal", [True, False])
+T = np.arange(401) / 100
+
+
+def second_derivative(position, t, step=1e-4):
+    return (position(t + step) - 2 * position(t) + position(t - step)) / step**2
+
+
+@pytest.mark.parametrize(("causal", "limit"), [(True, 0.15), (False, 0.05)])
+def test_keirs_signals_at_mean_noise(swing, causal, limit):
+    sines = [swing(10, f, phase=0, noise=0, t=T) for f in (0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3)]
+    for truth in [pendulum.simulate(T, pendulum.head_motion), *sines]:
+        result = pendulum.estimate(T, truth.acc + pendulum.keir_noise(T, truth.acc), causal=causal)
+        assert np.degrees(np.abs(result.angle - truth.angle))[100:].mean() <= limit
+
+
+@BOTH
+def test_uncertainty_covers_the_errors(swing, causal):
+    inside = []
+    for seed in range(20):
+        truth = swing(10 + seed, 0.4 + 0.1 * seed, seed=seed, noise=0.05)
+        found = pendulum.estimate(truth.t, truth.acc, causal=causal)
+        scaled = (
+            (found.angle - truth.angle) / found.angle_std,
+            (found.rate - truth.rate) / found.rate_std,
+        )
+        inside.append(np.abs(scaled)[:, 100:] < 1.96)
+    assert np.all(np.mean(inside, axis=(0, 2)) > 0.85)
+    assert np.all(np.mean(inside, axis=(0, 2)) < 0.999)
+
+
+@BOTH
+@pytest.mark.parametrize("options", [{"centre": 90}, {"centre": -140}, {"spin": 5}, {"spin": -8}])
+def test_any_angle_and_full_turns(swing, causal, options):
+    truth = swing(20, 0.7, **options)
+    assert truth.error(pendulum.estimate(truth.t, truth.acc, causal=causal).angle) < 0.3
+
+
+@BOTH
+def test_perfect_rest_and_a_first_row_of_zeros(swing, causal):
+    still, moving = swing(0, noise=0), swing()
+    assert np.abs(pendulum.estimate(still.t, still.acc, causal=causal).angle).max() < 1e-3
+    moving.acc[0] = 0
+    assert moving.error(pendulum.estimate(moving.t, moving.acc, causal=causal).angle) < 0.2
+
+
+@BOTH
+def test_knocks_jitter_and_gaps(swing, causal):
+    rng = np.random.default_rng(1)
+    t = np.cumsum(rng.uniform(0.005, 0.015, 500))
+    truth = swing(t=t)
+    truth.acc[rng.random(500) < 0.02] += [30, -15]
+    truth.acc[rng.random((500, 2)) < 0.1] = np.nan
+    truth.acc[150:190] = np.nan
+    result = pendulum.estimate(t + 1.7e9, truth.acc, causal=causal)
+    assert truth.error(result.angle, after=3) < 0.25
+    assert result.angle_std[170] > 5 * np.median(result.angle_std)
+
+
+def test_causal_rows_ignore_the_future_and_the_global_flag(swing):
+    truth = swing(t=np.arange(1200) / 100)
+    whole = pendulum.estimate(truth.t, truth.acc, causal=True)
+    with jax.enable_x64(False):
+        part = pendulum.estimate(truth.t[:777], truth.acc[:777], causal=True)
+    np.testing.assert_array_equal(part.angle, whole.angle[:777])
+
+
+def test_stream_gives_the_batch_and_survives_a_refused_sample(swing):
+    truth, stream, rows = swing(spin=3, t=np.arange(150) / 100), pendulum.Stream(), []
+    for index, (t, acc) in enumerate(zip(truth.t, truth.acc, strict=True)):
+        if index == 40:
+            with pytest.raises(ValueError, match="backward"):
+                stream.step(0.1, acc)
+        rows.append(stream.step(t, acc))
+    batch = pendulum.estimate(truth.t, truth.acc, causal=True)
+    np.testing.assert_allclose([row.angle for row in rows], batch.angle, atol=1e-9)
+    np.testing.assert_allclose([row.rate_std for row in rows], batch.rate_std, rtol=1e-6)
+
+
+def test_stream_warns_of_readings_in_g():
+    stream = pendulum.Stream()
+    with pytest.warns(RuntimeWarning, match="in g"):
+        for index in range(200):
+            stream.step(index / 100, [0.0, -1.0])
+
+
+@pytest.mark.parametrize("steps", [1, 10])
+def test_prediction_beats_holding_the_angle(swing, steps):
+    truth = swing()
+    result = pendulum.estimate(truth.t, truth.acc, causal=True)
+    ahead, later = result.predict(steps / 100), truth.angle[100 + steps :]
+    errors = np.abs(ahead.angle[100:-steps] - later)
+    assert errors.mean() < 0.2 * np.abs(result.angle[100:-steps] - later).mean()
+    assert np.mean(errors < 2 * ahead.angle_std[100:-steps]) > 0.85
+    assert np.all(ahead.angle_std[100:].mean() > result.angle_std[100:].mean())
+
+
+@pytest.mark.parametrize("radius", [0.1, 0.3, 1.2])
+def test_unknown_radius(swing, radius):
+    truth = swing(15, 1.3, radius=radius)
+    result = pendulum.estimate(truth.t, truth.acc, radius=None)
+    assert result.radius == pytest.approx(radius, rel=0.08)
+    assert truth.error(result.angle) < 0.5
+
+
+def test_unknown_mounting_and_bias(swing):
+    truth, (cos, sin) = swing(40, 0.8, t=np.arange(1000) / 100), (np.cos(2), np.sin(2))
+    acc = truth.acc @ [[cos, -sin], [sin, cos]] + [0.15, -0.2]
+    result = pendulum.estimate(truth.t, acc, causal=True, mounting=None, bias=None)
+    assert result.mounting == pytest.approx(2, abs=0.02)
+    np.testing.assert_allclose(result.bias, [0.15, -0.2], atol=0.08)
+    assert truth.error(result.angle, after=5) < 0.7
+
+
+def test_rest_reveals_nothing_and_says_so(swing):
+    t, _, _, acc = swing(0)
+    with pytest.warns(est.UndeterminedWarning, match="does not reveal the radius"):
+        assert np.abs(pendulum.estimate(t, acc, radius=None).angle).max() < 0.003
+    with pytest.warns(est.UndeterminedWarning):
+        result = pendulum.estimate(t, acc, causal=True, mounting=None, bias=None)
+    assert result.undetermined == ("mounting", "bias")
+
+
+def test_gyro_with_a_bias_and_a_robust_cost(swing):
+    truth, cost = swing(3, 1.3, noise=0.1), est.StudentT(1.0)
+    gyr = truth.rate + np.radians(5) + 0.003 * np.random.default_rng(2).normal(size=501)
+    result = pendulum.estimate(truth.t, truth.acc, causal=True, gyr=gyr, cost=cost)
+    alone = pendulum.estimate(truth.t, truth.acc, causal=True)
+    assert truth.error(result.angle, after=2) < 0.3 * truth.error(alone.angle, after=2)
+    assert np.degrees(result.params["gyro_bias"]) == pytest.approx(5, abs=0.2)
+    assert isinstance(result.model.radial, est.StudentT)
+    with pytest.warns(RuntimeWarning, match="gyr disagrees"):
+        pendulum.estimate(truth.t, truth.acc, causal=True, gyr=-gyr, cost=cost)
+
+
+@BOTH
+def test_moving_pivot_at_the_noise_of_table_6_1(causal):
+    t, sensor = np.arange(501) / 100, SensorModel(noise_density=[0.0114, 0.0038])
+    moving = {
+        "angle": lambda t: 0.26 * jnp.sin(4 * t),
+        "pivot": lambda t: jnp.array([0.075, 0.01]) * jnp.sin(5 * t),
+    }
+    truth = pendulum.simulate(t, **moving)
+    acc = sensor.measure(truth.acc, t=t, key=np.random.default_rng(0))
+    result = pendulum.estimate(t, acc, causal=causal, pivot_acc=truth.pivot_acc)
+    assert np.degrees(np.abs(result.angle - truth.angle))[100:].mean() < 0.36
+
+
+def test_nested_links():
+    angles = [lambda t: 0.3 * np.sin(4 * t), lambda t: 0.2 + 0.4 * np.sin(6 * t + 1)]
+
+    def read(link, reach):
+        def position(t):
+            return sum(r * np.exp(1j * angle(t)) for r, angle in zip(reach, angles, strict=False))
+
+        # Up is the real axis, so the link's own frame has outward + i tangential.
+        force = (second_derivative(position, T) + 9.81) * np.exp(-1j * angles[link](T))
+        return np.c_[force.imag, -force.real] + 0.02 * np.random.default_rng(link).normal(
+            size=(401, 2)
+        )
+
+    links = pendulum.estimate_chain(T, [read(0, [0.3]), read(1, [0.5, 0.2])], [0.3, 0.2], [0.5])
+    for link, angle in zip(links, angles, strict=True):
+        assert np.degrees(np.abs(link.angle - angle(T)))[50:-50].mean() < 0.1
+
+
+def test_roll_and_pitch():
+    def angles(t):
+        return np.c_[0.3 * np.sin(5 * t), 0.2 + 0.4 * np.cos(3 * t)]
+
+    def turn(t):
+        return Rotation.from_euler("xy", angles(t))
+
+    force = second_derivative(lambda t: turn(t).apply([0, 0, 0.3]), T) + np.array([0, 0, 9.81])
+    acc = turn(T).inv().apply(force) + 0.02 * np.random.default_rng(0).normal(size=(401, 3))
+    result = pendulum.estimate_spherical(T, acc)
+    assert np.degrees(np.abs(result.angle - angles(T)))[50:-50].mean() < 0.06
+
+
+def test_a_wrong_radius_draws_a_warning(swing):
+    truth = swing(30, 1.5)
+    with pytest.warns(RuntimeWarning, match="the model misses"):
+        pendulum.estimate(truth.t, truth.acc, radius=1.5, causal=True)
+
+
+def test_mistakes_are_named(swing):
+    t, _, rate, acc = swing()
+    for message, arguments in {
+        "seems to be in g": {"acc": acc / 9.81},
+        "gravity seems to have been removed": {"acc": swing(0).acc + np.array([0, 9.81])},
+        "mg or raw": {"acc": acc * 100},
+        r"needs shape \(501, 2\)": {"acc": acc.T},
+        "deg/s": {"gyr": np.degrees(rate)},
+        "give seconds": {"t": 1000 * t},
+        "radius must be": {"radius": -1},
+        "pivot_acc must read": {"pivot_acc": 0 * acc},
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            pendulum.estimate(**{"t": t, "acc": acc} | arguments)
+
+
+@pytest.mark.parametrize("name", ["rest", "slow_ramp", "swing1", "swing2"])
+def test_real_seesaw(shared_data, name):
+    recording = io.read(shared_data / f"pendulum/seesaw/{name}.csv")
+    t, acc, encoder = recording.t, recording.acc[:, [0, 2]], recording["encoder_rad"]
+    reference = encoder + (np.arctan2(*acc.T) - encoder)[t < 2].mean()
+    for causal, limit in [(True, 1.0), (False, 0.5)]:
+        result = pendulum.estimate(t, acc, radius=0.24, hanging=True, causal=causal)
+        assert np.degrees(np.sqrt(np.mean((result.angle - reference) ** 2))) < limit
+    if name.startswith("swing"):
+        assert pendulum.estimate(t, acc, None, hanging=True).radius == pytest.approx(0.24, rel=0.1)
+    else:
+        with pytest.warns(est.UndeterminedWarning):
+            pendulum.estimate(t, acc, None, hanging=True)
+
+
+def test_shipped_study(tmp_path):
+    config = Path(__file__).parents[3] / "configs/montecarlo/pendulum.toml"
+    with pytest.raises(SystemExit, match="0"):
+        main(["montecarlo", str(config), "--trials", "1000", "--out", str(tmp_path)])
+    trials = est.evaluation.Trials.load(tmp_path)
+    errors = [
+        trials.mean("mean_error", name).value
+        for name in ("smoother", "filter", "Keir Fourier", "static tilt")
+    ]
+    assert errors == sorted(errors)
+    assert trials.mean("lost", "filter").value == trials.mean("lost", "smoother").value == 0
+    assert (tmp_path / "report.html").is_file()
