@@ -40,7 +40,7 @@ _SCALE_ERROR = 0.1
 class Tilt(NamedTuple):
     """`force` and the slower `gravity` are earth-frame means, since a fresh start `age` s ago.
 
-    `jolt` is the largest acceleration just after it, and `turned` the recent turning about level axes.
+    `jolt` is the largest acceleration just after it, and `turned` the recent tilting.
     """
 
     force: Vector
