@@ -109,9 +109,7 @@ def _residual(rotation: SO3, row: tuple[Array, Array, Array]) -> Array:
 
 
 @est.cached_jit
-def _align(
-    sensor: Array, segment: Array, weights: Array, cost: est.Cost, scaled: Array
-) -> Mounting:
+def _align(sensor: Array, segment: Array, weights: Array, cost: est.Cost, scaled: Any) -> Mounting:
     used = weights > 0
     start = best_pair(sensor * used[:, None], segment, weights, jnp.sqrt)
     rows = (sensor, segment, jnp.sqrt(jnp.where(used, weights, 1)) * used)

@@ -17,8 +17,15 @@ from estimation import io
 from ..validation.quaternions import as_unit, exp, multiply
 from .sensors import rotate, simplified
 
-# Names become columns, BVH joints and OpenSim labels, none of which can hold a space.
-Name = Annotated[str, pydantic.Field(pattern=r"^[^\W\d]\w*$", max_length=60)]
+
+def _one_word(name: str) -> str:
+    """Names become columns, BVH joints and OpenSim labels, none of which can hold a space."""
+    if not name.isidentifier():
+        raise ValueError("a name is one word of letters, digits and _, with no digit first")
+    return name
+
+
+Name = Annotated[str, pydantic.AfterValidator(_one_word)]
 _Metres = Annotated[float, pydantic.Field(ge=-10, le=10)]
 _Degrees = Annotated[float, pydantic.Field(ge=-180, le=180)]
 _Sign = Literal[1, -1]
@@ -129,7 +136,10 @@ class Skeleton(Config):
             raise ValueError(f"the first segment, {root.name}, is the root: no parent, no joint")
         for index, segment in enumerate(others, 1):
             if segment.parent not in (earlier := self.names[:index]):
-                raise ValueError(f"{segment.name} needs a parent among {', '.join(earlier)}")
+                raise ValueError(
+                    f"{segment.name} needs a parent among {', '.join(earlier)}, "
+                    f"not {segment.parent!r}"
+                )
             if segment.joint is None:
                 raise ValueError(f"{segment.name} needs a joint")
         lists = {

@@ -89,7 +89,7 @@ def test_range_of_motion_and_cross_talk(kit):
         ('"wrist"', '"elbow"', "'elbow' is used twice"),
         ('"wrist"', '"wirst"', "type must be one of"),
         ('"wrist"', '"wrist", sequence = "ZZY"', "twice in a row"),
-        ('"hand"', '"the hand"', "name"),
+        ('"hand"', '"the hand"', "one word"),
         ("bone = [0, -0.17, 0]", "bone = [0, -17, 0]", "bone"),
         ("version = 1", "version = 2", "newer"),
     ],
