@@ -29,7 +29,7 @@ def read_imus(
     chosen, need = options.pop("sensor", None), ("gyr", "acc")
     if finger and all(Path(name).exists() for name in finger):
         recordings = []
-        for segment, path in zip(SEGMENTS, (file, *finger), strict=False):
+        for segment, path in zip(SEGMENTS, [file, *map(Path, finger)], strict=False):
             own = reader.calibration(segment)
             one = CalibratedReader([own] if own else [], **options)
             recordings.append(one.read(path, need=need, sensor=chosen if path is file else None))
@@ -105,7 +105,7 @@ def read_position(table: io.Table, names: str | None, unit: str | None) -> np.nd
 def clock_offset(imu: io.Recording, t: np.ndarray, position: np.ndarray) -> float:
     """What to add to the marker's stamps `t`, so that both feel the same strength of force."""
     grid, acceleration = marker_acceleration(t, position)
-    felt = felt_force(imu.t, imu.acc)
+    felt = felt_force(imu.t, stacked([imu], "acc")[:, 0])
     fit = validation.synchronize(grid, acceleration + GRAVITY, imu.t, felt, skew=False)
     if fit.ambiguous:
         note("warning: the motion repeats, so another clock offset fits about as well")

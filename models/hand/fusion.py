@@ -19,7 +19,7 @@ from .model import MarkerModel
 from .passes import Pass
 from .readings import Readings, Vectors, checked, pad, require_finite, rows_of, traced
 
-_WINDOW = 24_576  # rows that are smoothed at once, which bounds the memory
+_WINDOW = 12_288  # rows that are smoothed at once, which bounds the memory
 _LONGEST_LATENCY = 0.07  # Beyond it, the model's extrapolation is poor.
 _LONGEST_BLIND = 0.25  # seconds without inertial readings, after which the orientation is lost
 
@@ -94,7 +94,7 @@ def track(
 
     with jax.enable_x64(True):
         pieces = [rows_of((readings, fixes), piece) for piece in _pieces(readings, fixes)]
-        run = _joined([_solve(traced(model), *piece, causal) for piece in pieces])
+        run = _joined([_solve(traced(model), imu, marker, causal) for imu, marker in pieces])
     rows, quat = run.rows, continuous(np.asarray(run.rows.state.orientation.wxyz))
     offset = (
         run.params["heading_offset"] if readings.mag.any() else 2 * np.arctan2(*quat[0, [3, 0]])
