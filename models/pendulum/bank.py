@@ -35,7 +35,7 @@ from .model import Link
 from .motion import Motion
 
 BLOCK = 16
-# These constants come from a search over simulated sines and spins (see docs/pendulum.md).
+# These constants were tuned on simulated sines and spins, and checked on real swings.
 # The members' priors, from rest to a jolt, and then the scouts'. Eight fill whole SIMD vectors.
 _BANDWIDTHS = np.array([1.2, 2.8, 4, 8, 12, 4, 3.3, 10])
 _SPEEDS = np.array([0.06, 0.3, 0.9, 2.5, 8, 0.8, 0.45, 1.7])

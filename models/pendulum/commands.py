@@ -102,7 +102,8 @@ def pendulum(
         bool, typer.Option("--no-plots", help="Write no HTML report beside the CSV.")
     ] = False,
     view: Annotated[
-        bool, typer.Option("--view", help="Show a live source in 3D, on a page at 127.0.0.1.")
+        bool,
+        typer.Option("--view", help="Show it in 3D: live at 127.0.0.1, or in a file's report."),
     ] = False,
 ) -> None:
     """Estimate the angle of a swinging link from an accelerometer alone.
@@ -124,8 +125,11 @@ def pendulum(
         "--estimate-bias": estimate_bias,
         "--predict": predict is not None,
         "--turn": turn is not None,
+        "--view": view and not live,
+        "--no-plots": no_plots,
     }
     clashes = {
+        "--view": ["--no-plots"],
         "a live source": [f"--method {method}", "--spherical", "--pivot"],
         "--spherical": ["--pivot", "--gyro", "--mounting", "--estimate-bias", "--turn"],
         f"--method {method}": [
@@ -139,8 +143,6 @@ def pendulum(
                 raise ValueError(f"{first} cannot be combined with {second}")
     if live and len(files) > 1:
         raise ValueError("a live source must be the only input")
-    if view and not live:
-        raise ValueError("--view needs a live source; a file gets its plots beside the CSV")
     if method == Method.EXTENDED and pivot is None:
         raise ValueError("--method extended needs --pivot")
     if papers and method != Method.STATIC and radius is None:
@@ -160,9 +162,10 @@ def pendulum(
         bias=None if estimate_bias else 0.0,
         causal=causal or predict is not None,
         predict=predict,
+        view=view,
     )
     if live:
-        run_live(job, files[0], out, view)
+        run_live(job, files[0], out)
         return
     paths = list(map(Path, files))
     if out is None:

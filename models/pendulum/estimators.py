@@ -76,9 +76,10 @@ def _misfit(rows: Rows, belief: Belief) -> str | None:
         if np.std(read - rate[seen]) > max(0.5 * np.std(read), 0.1):
             return "gyr disagrees with acc: check its sign, its axis, and rad/s against deg/s"
     for name in ("tangential", "radial"):
-        left, read = np.median(belief.variance[name]), np.nan_to_num(np.diff(rows.y[name], 2, 0))
+        known = rows.y[name][~np.isnan(rows.y[name]).reshape(len(rate), -1).any(axis=1)]
+        left, read = np.median(belief.variance[name]), np.diff(known, 2, axis=0)
         # What is rough from one row to the next is noise; what is smooth is the model's error.
-        if read.size and left > max(0.25**2, np.mean(read**2)):
+        if read.size and left > max(0.25**2, np.mean(read**2), 0.01 * np.var(known)):
             return (
                 f"the model misses the {name} readings by {left**0.5:.2g} m/s²: check the axes and "
                 "their signs, the radius, the time's unit, and whether the pivot moves"

@@ -78,7 +78,8 @@ def describe(
     ):
         spread = length * (_RADIUS_SPREAD if radius is None else radius_tolerance)
         widths = {
-            "gravity": _GRAVITY_STD,
+            # On an upright link, an error in gravity can pass for one in the radius.
+            "gravity": _GRAVITY_STD * (0.4 if radius is None and not hanging else 1),
             "radius": spread,
             # An offset from the link's axis looks like a turn of the mounting.
             "lateral": length * radius_tolerance * (planar and mounting is not None),

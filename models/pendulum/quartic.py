@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 Forms = Float[Array, "samples 3 3"]
@@ -68,8 +67,7 @@ def _stationary_points(forms: Forms) -> Float[Array, "9 2"]:
     matrices = bezout(jnp.asarray(_NODES, forms.dtype))
     determinants = jnp.sum(matrices[:, 0] * jnp.cross(matrices[:, 1], matrices[:, 2]), axis=1)
     resultant = np.linalg.inv(np.vander(_NODES)) @ determinants
-    # Batched LAPACK calls wait for XLA's own threads, so two at once can block each other.
-    x = sequential_vmap(lambda p: jnp.roots(p, strip_zeros=False).real)(resultant)
+    x = jnp.roots(resultant, strip_zeros=False).real
     matrices = bezout(x)
     null = jnp.cross(matrices[:, 1], matrices[:, 2])
     return jnp.stack([x, null[:, 1] / null[:, 0]], axis=1)

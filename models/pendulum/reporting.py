@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from estimation.report import Report, new_figure, plot_series
+from estimation.report import Report, new_figure, plot_series, replay_html
 
 
 def write_report(
@@ -13,6 +13,7 @@ def write_report(
     t: np.ndarray,
     columns: dict[str, np.ndarray],
     static_tilt: np.ndarray | None,
+    quat: np.ndarray | None,
     facts: dict[str, str],
 ) -> None:
     """`columns` holds the angle and, from the default method, the rate and their uncertainties."""
@@ -28,7 +29,10 @@ def write_report(
     if std is not None:
         plot_series(axes[1], time, shown["rate"], std=shown["rate_std"], ylabel="rate (deg/s)")
         plot_series(axes[2], time, std, ylabel="σ of the angle (deg)")
-        axes[2].set_yscale("log")
+        axes[2].set_ylim(0, 1.5 * np.percentile(std, 98))
     extent = f"{np.nanmin(angle):.1f} to {np.nanmax(angle):.1f} deg"
     summary = {"samples": f"{len(t):,} in {time[-1]:.1f} s", "angle": extent}
-    Report(f"Pendulum: {name}").table((facts | summary).items()).figure(figure).save(path)
+    report = Report(f"Pendulum: {name}").table((facts | summary).items()).figure(figure)
+    if quat is not None:
+        report.embed(replay_html(time, quat, names="sensor"), title="3D replay")
+    report.save(path)

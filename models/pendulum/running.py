@@ -12,6 +12,7 @@ import numpy as np
 from estimation.cli import note
 from estimation.io import RowWriter, check_output, write_table
 
+from ..validation.quaternions import exp, multiply
 from . import keir
 from .channels import Channels, Readings
 from .estimators import estimate, estimate_spherical, fits_better_inverted
@@ -41,6 +42,7 @@ class Job(NamedTuple):
     bias: float | None
     causal: bool
     predict: float | None
+    view: bool
 
     @property
     def geometry(self) -> dict[str, Any]:
@@ -74,11 +76,12 @@ def run_file(job: Job, file: Path, out: Path, plots: bool) -> None:
         from .reporting import write_report
 
         static = None if job.channels.spherical else _static_tilt(job, acc, result)
-        write_report(page, file.name, t, columns, static, {"method": _label(job)} | facts)
+        quat = _orientation(job, columns["angle"]) if job.view else None
+        write_report(page, file.name, t, columns, static, quat, {"method": _label(job)} | facts)
         note(f"wrote {page}")
 
 
-def run_live(job: Job, source: str, out: Path | None, view: bool) -> None:
+def run_live(job: Job, source: str, out: Path | None) -> None:
     if out is not None:
         check_output(out, inputs=["/dev/stdin"] if source == "-" else [])
     samples = job.channels.stream(source)
@@ -87,7 +90,7 @@ def run_live(job: Job, source: str, out: Path | None, view: bool) -> None:
     names = ["t", *_columns(new_stream().step(0.0, np.array([0.0, GRAVITY])), job.predict)]
     stream, writer, result, page = new_stream(), None, None, None
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
-        if view:
+        if job.view:
             from estimation.report import LiveView
 
             page = stack.enter_context(LiveView(title="Pendulum", names="link"))
@@ -104,8 +107,7 @@ def run_live(job: Job, source: str, out: Path | None, view: bool) -> None:
                 writer = RowWriter(file, names)
             writer.write(t, *_columns(result, job.predict).values())
             if page:
-                half = float(result.angle) / (-2 if job.hanging else 2)
-                page.show(t, [math.cos(half), 0, math.sin(half), 0])
+                page.show(t, _orientation(job, result.angle))
     for name, value in _facts(job, result).items():
         note(f"{name} {value}")
 
@@ -115,6 +117,13 @@ def _columns(result: Estimate, predict: float | None) -> dict[str, np.ndarray]:
     if predict is not None:
         columns["predicted_angle"], columns["predicted_angle_std"] = result.predict(predict)
     return columns
+
+
+def _orientation(job: Job, angle: np.ndarray) -> np.ndarray:
+    """For the 3D view, in which a planar link swings about y, and toward x at positive angles."""
+    if job.channels.spherical:
+        return multiply(exp(angle[:, 1:] * [0, 1, 0]), exp(angle[:, :1] * [1, 0, 0]))
+    return exp(np.multiply.outer(angle, [0, -1 if job.hanging else 1, 0]))
 
 
 def _label(job: Job) -> str:

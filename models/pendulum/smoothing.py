@@ -55,10 +55,14 @@ def plan(
     def level(a: Any, b: Any) -> Any:
         return xp.exp(_blur(xp.log(pick(a, b)), half_width))
 
+    variances = jax.tree.map(level, forward.variance, backward.variance)
+    # A brisk prior absorbs the tangential noise, but both axes belong to one sensor.
+    variances["tangential"] = xp.maximum(variances["tangential"].T, variances["radial"]).T
+
     def noise(name: str) -> Any:
         # Neither direction can tell a knock among its own first rows.
         shock = xp.maximum(forward.shock[name], backward.shock[name])
-        return xp.sqrt(level(forward.variance[name], backward.variance[name]) + shock)
+        return xp.sqrt(variances[name] + shock)
 
     guess = jax.tree.map(pick, forward.motion, backward.motion)
     inputs = {

@@ -41,7 +41,7 @@ def swings(
 
     The filter and the smoother are those of `estimate`. Errors are in degrees, after the first
     second. `lost` is 1 for a run that is on a wrong branch at its end: its mean error over the last
-    second is above 2°.
+    second is above 2°. `seconds_astray` is its time more than 5° off.
     """
     if not duration >= 2:
         raise ValueError(f"duration must be 2 seconds or more, not {duration}")
@@ -104,6 +104,7 @@ def _metrics(result: _Angles, truth: Array) -> dict[str, Any]:
     metrics = {
         "rmse": jnp.mean(degrees**2) ** 0.5,
         "mean_error": degrees.mean(),
+        "seconds_astray": (degrees > 5).sum() / _RATE,
         "lost": 1.0 * (degrees[-_RATE:].mean() > 2),
     }
     if result.variance is not None:

@@ -41,12 +41,12 @@ def read(source):
 def test_a_file_alone_gives_a_table_and_plots(run, swing):
     truth = swing()
     write("a.csv", truth)
-    code, _, err = run("a.csv")
+    code, _, err = run("a.csv --view")
     assert code == 0 and "--axes=y,-z" in err and re.search(r"radius 0\.(29|30)\d ±", err)
     table = read("pendulum/a.csv")
     assert table.dtype.names == ("t", "angle", "angle_std", "rate", "rate_std")
     assert truth.error(table["angle"]) < 0.3
-    assert "<img" in Path("pendulum/a.html").read_text("utf-8")
+    assert re.search("(?s)<img.*<iframe", Path("pendulum/a.html").read_text("utf-8"))
 
 
 def test_two_axes_in_g_and_a_bad_file_among_good_ones(run, swing):
@@ -90,6 +90,14 @@ def test_second_sensor_on_the_pivot(run, swing):
     assert truth.error(read("b.csv")["angle"]) < 0.1
 
 
+def test_roll_and_pitch_of_a_planar_swing(run, swing):
+    truth = swing()
+    write("a.csv", truth)
+    assert run("a.csv --spherical --radius 0.3 --out b.csv --view")[0] == 0
+    assert truth.error(-read("b.csv")["roll"]) < 0.1
+    assert np.abs(read("b.csv")["pitch"][50:-50]).max() < 0.003
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -100,7 +108,7 @@ def test_second_sensor_on_the_pivot(run, swing):
         ("a.csv --method static --gyro y", "cannot be combined with --gyro"),
         ("a.csv --out a.csv", "also an input"),
         ("a.csv --gyro y", "no gyroscope"),
-        ("a.csv --view", "needs a live source"),
+        ("a.csv --view --no-plots", "cannot be combined"),
         ("a.csv", "which axes lie in its plane"),
         ("-", "cannot be guessed"),
         ("- a.csv", "only input"),
