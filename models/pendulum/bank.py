@@ -43,7 +43,7 @@ _IS_SCOUT = np.arange(8) >= 5
 # In nats.
 _PENALTY, _SCOUT_PENALTY, _TEMPERATURE = 16.0, 35.0, 5.0
 # In seconds. No member is replaced before the first; a scout is judged after its warm-up.
-_PATIENCE, _SCOUT_WARM_UP, _SCOUT_TRIAL, _SCOUT_LIFE = 0.6, 0.15, 0.3, 3.0
+_PATIENCE, _SCOUT_WARM_UP, _SCOUT_TRIAL, _SCOUT_LIFE = 0.6, 0.15, 0.3, 1.0
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 # Static tilt has the wrong sign on a hanging link that swings fast, so some start from zero. Small
@@ -51,15 +51,8 @@ _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 _STATIC, _LEVEL, _BOLD = Guess(tilt=1), Guess(), Guess(width=0.1, caution=1.2)
 _MIRROR = _BOLD._replace(mirror=1)
 _FIRST = [_STATIC, _LEVEL, _STATIC, _LEVEL, _STATIC, _LEVEL, _BOLD, _BOLD]
-_LATER = [
-    _STATIC._replace(width=_BOLD.width),
-    _MIRROR,
-    _BOLD,
-    Guess(turn=1, spin=1),
-    _STATIC,
-    _MIRROR,
-    Guess(turn=1, spin=-1),
-]
+_NEAR, _FORWARD, _BACK = Guess(tilt=1, width=0.1), Guess(turn=1, spin=1), Guess(turn=1, spin=-1)
+_LATER = [_NEAR, _BOLD, _MIRROR, _STATIC, _BOLD, _NEAR, _FORWARD, _MIRROR, _BOLD, _NEAR, _BACK]
 
 
 class Bank(NamedTuple):

@@ -22,7 +22,7 @@ Priors = dict[str, est.Cost]
 _GAP, _HOLD, _NOISE_SECONDS = 0.25, 0.8, 0.5
 _FIRST_NOISE = 0.15
 # The largest squared innovation that the noise learns from, while finding the motion and after.
-_FIRST_SURPRISE, _LARGEST_SURPRISE = 1.5, 16.0
+_FIRST, _UNCONFIRMED, _CONFIRMED = 1.5, 2.0, 16.0
 _DOF = 20.0
 
 
@@ -150,8 +150,11 @@ def _learn_noise(
 ) -> Channels:
     """The noise moves until the whitened innovations have unit variance; quickly at first."""
     gain = jnp.clip(dt / _NOISE_SECONDS, 3 / (member.rows + 12), 0.25)
-    largest, variances = jnp.where(held, _FIRST_SURPRISE, _LARGEST_SURPRISE), {}
+    variances = {}
     for name, variance in member.variance.items():
+        # Rough readings confirm a rise in noise. Smooth ones suggest that the filter strays.
+        largest = jnp.where(3 * variance < recent[name].roughness, _CONFIRMED, _UNCONFIRMED)
+        largest = jnp.where(held, _FIRST, largest)
         change = jnp.nan_to_num(gain * (jnp.minimum(surprises[name], largest) - 1))
         # Small innovations say little of the noise while the allowance for bending hides it.
         change *= jnp.where(change < 0, variance / (variance + 2 * member.bend[name]), 1)
