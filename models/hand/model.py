@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 import estimation as est
 
 GRAVITY = np.array([0.0, 0.0, 9.81])
+_SLOW = 0.05  # m/s
 
 
 class State(NamedTuple):
@@ -115,9 +116,11 @@ class MarkerModel(est.Model):
 
     def marker_position(self, x: State, u: Inputs) -> Float[Array, "3"]:
         """Where the marker is seen `u.lag` after the row."""
-        ahead = u.lag - x.latency
-        carried = x.orientation @ (jnp.cross(u.gyr, self.lever_arm) + ahead / 2 * u.acc)
-        return x.position + ahead * (x.velocity + carried - ahead / 2 * GRAVITY)
+        velocity = x.velocity + x.orientation @ jnp.cross(u.gyr, self.lever_arm)
+        # At rest the velocity is only noise, and a latency would grow to fit the marker's with it.
+        moving = velocity @ velocity / (velocity @ velocity + _SLOW**2)
+        curve = (u.lag - x.latency) ** 2 / 2 * (x.orientation @ u.acc - GRAVITY)
+        return x.position + (u.lag - moving * x.latency) * velocity + curve
 
     def observe(self, x: State, u: Inputs) -> dict[str, Any]:
         has_field = (u.mag != 0).any()

@@ -118,6 +118,12 @@ def test_a_causal_track_ignores_the_future_and_takes_a_slow_camera_that_repeats_
     assert rms((whole.position - glove.joints[:, 0])[50:]) < 0.003
 
 
+def test_the_latency_does_not_grow_while_a_noisy_marker_rests():
+    glove = hand.simulate(seed=7, pause=30.0, marker_noise=0.002)
+    result = follow(glove, slice(3000))
+    assert np.abs(result.latency).max() < 0.02
+
+
 def test_clocks_that_disagree_draw_a_warning(glove):
     with pytest.warns(UserWarning, match="out of step"):
         follow(glove, position_t=glove.t + 0.3, causal=True)
