@@ -60,7 +60,7 @@ def inertial_segments(runs: list[Run], robot: Robot, tilt: Mount, noise: Noise) 
     centred = dataclasses.replace(robot, imu=Mount())
     model = build_model(centred, dataclasses.replace(noise, dof=math.inf), np.zeros(3), imu=True)
     data = est.Data.join(recordings)
-    states = track(model, data, causal=False)[0]
+    states = track(model, data, causal=False, tolerance=1e-3)[0]
     found = []
     for run, own, x, rows in zip(runs, recordings, data.split(states), moves, strict=True):
         travel = body_travel(np.column_stack([x.position, x.attitude[:, 2]]))

@@ -75,7 +75,7 @@ def navigate(
     imu = run.gyr is not None
     model = build_model(robot, noise, start, imu=imu)
     data = (_inertial_data if imu else _wheel_data)(run, robot, noise)
-    mean, cov, weights = track(model, data, causal=causal)
+    mean, cov, weights = track(model, data, causal=causal, tolerance=1e-2)
 
     read = np.isfinite(weights[:, 0])
     slip = slipping(weights, data.u, model)

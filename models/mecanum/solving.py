@@ -25,9 +25,11 @@ def least_squares(
     return _checked(_static, residual, constants, np.zeros(unknowns), padded, np.asarray(dof))
 
 
-def track(model: est.Model, data: est.Data, *, causal: bool) -> tuple[Any, np.ndarray, np.ndarray]:
+def track(
+    model: est.Model, data: est.Data, *, causal: bool, tolerance: float
+) -> tuple[Any, np.ndarray, np.ndarray]:
     """The states, their covariances and the wheels' weights at each row."""
-    found = _checked(_track, model, data.pad(), causal)
+    found = _checked(_track, model, data.pad(), causal, np.asarray(tolerance))
     return jax.tree.map(lambda x: x[: len(data.dt)], found)
 
 
@@ -54,10 +56,10 @@ def _static(residual: Any, constants: Any, start: Any, samples: tuple, dof: Any)
 
 
 @est.cached_jit
-def _track(model: est.Model, data: est.Data, causal: bool) -> tuple:
+def _track(model: est.Model, data: est.Data, causal: bool, tolerance: Any) -> tuple:
     result: Any
     if causal:
         result = est.filter(model, data, throw=False)
     else:
-        result = est.smooth(model, data, est.GaussNewton(tolerance=1e-3), throw=False)
+        result = est.smooth(model, data, est.GaussNewton(tolerance=tolerance), throw=False)
     return result.status, (result.mean, result.cov, result.weights["wheels"])

@@ -5,16 +5,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import typer
-from typer.testing import CliRunner
-
-from estimation import io
-from estimation.cli import Reader, reader_options
 from estimation.models.calibration import (
     CalibratedReader,
     Calibration,
     SensorModel,
     calibration_option,
 )
+from typer.testing import CliRunner
+
+from estimation import io
+from estimation.cli import Reader, reader_options
 
 SAMPLE = Path(__file__).with_name("sample_v1.json")
 T = np.arange(50) / 100
@@ -114,7 +114,8 @@ def test_a_damaged_file_names_its_fault(tmp_path, old, new, message):
 
 def test_the_commands_import_nothing_heavy():
     code = (
-        "import sys, estimation.models.calibration.commands, estimation.models.validation.commands; "
+        "import sys, estimation.models.calibration.commands; "
+        "import estimation.models.validation.commands; "
         "print({'jax', 'scipy', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
