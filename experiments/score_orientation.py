@@ -75,7 +75,7 @@ def draw(axes, groups, title):
     axes.set_xticks(ticks, map(str, ticks))
     axes.set_yticks(ticks, map(str, ticks))
     axes.set(title=title, xlabel="VQF, RMS error (°)", ylabel="estimation, RMS error (°)")
-    axes.legend(frameon=False)
+    axes.legend(loc="upper left")
 
 
 def main():

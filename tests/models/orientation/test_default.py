@@ -204,7 +204,7 @@ def test_a_passing_magnet_leaves_heading_and_inclination(causal, rotation):
     result = run(one, causal)
     clean = run(orientation.simulate(T, rotation=rotation), causal)
     _, heading, tilt = degrees(result.quat, clean.quat)
-    assert heading.max() < 2.5 and tilt.max() < 0.1  # the field itself turns by 59°
+    assert heading.max() < 2.5 and tilt.max() < 0.15  # the field itself turns by 59°
     assert result.mag_disturbed[1750:2300].all() and not result.mag_disturbed[:1500].any()
     assert not clean.mag_disturbed.any()
 

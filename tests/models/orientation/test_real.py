@@ -1,4 +1,4 @@
-"""The default against VQF on real recordings. All but the pendulum's were used for tuning."""
+"""The default against VQF on real recordings. They were used for tuning."""
 
 import numpy as np
 import pytest
