@@ -74,7 +74,7 @@ def errors(recordings, method, causal):
 
 def cell(values):
     summary = validation.summarize(np.ravel(values))
-    return f"{summary.median:7.2f}:{summary.bound:<6.2f}"
+    return f"{summary.median:7.2f}:{summary.bound95:<6.2f}"
 
 
 def main():
@@ -115,9 +115,7 @@ def main():
                 cell(every[..., swinging & (values == v)]) for v in np.unique(values)
             ]
 
-    print(
-        f"Simulated, {len(sensors)} sensors, {t[-1] / 60:.0f} min a run. Degrees, median:p95."
-    )
+    print(f"Simulated, {len(sensors)} sensors, {t[-1] / 60:.0f} min a run. Degrees, median:p95.")
     for title, rows in tables.items():
         print(f"\n{title:24}" + "".join(f"{heading:^14}" for heading in headings[title]))
         for label, cells in rows.items():
