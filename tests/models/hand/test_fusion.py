@@ -120,7 +120,8 @@ def test_a_causal_track_ignores_the_future_and_takes_a_slow_camera_that_repeats_
 
 def test_the_latency_does_not_grow_while_a_noisy_marker_rests():
     glove = hand.simulate(seed=7, pause=30.0, marker_noise=0.002)
-    result = follow(glove, slice(3000))
+    with pytest.warns(est.UndeterminedWarning):
+        result = follow(glove, slice(3000))
     assert np.abs(result.latency).max() < 0.02
 
 
