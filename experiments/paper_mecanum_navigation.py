@@ -57,5 +57,5 @@ def study(robots, duration, slips):
 if __name__ == "__main__":
     small = is_small(__doc__)
     robots = {seed: calibrated(seed) for seed in range(100, 101 if small else 120)}
-    for slips in (3, 0):
+    for slips in (1 if small else 3, 0):
         study(robots, 15 if small else 60, slips)
