@@ -140,9 +140,7 @@ def sweep(
     fresh, unpack = fresh_member(model, priors, take(rows.y, 0))
     unpack_belief: Any = None
 
-    def run(
-        prior: dict[str, Array], guess: Guess, carry: tuple, latest: Array, rows: tuple
-    ) -> tuple:
+    def run(prior: dict[str, Any], guess: Guess, carry: tuple, latest: Array, rows: tuple) -> tuple:
         def step(carry: tuple[Array, Array, Array], row: tuple) -> tuple:
             nonlocal unpack_belief
             member, start = unpack(carry[0]), start_fields(model, guess, Motion(*latest), *row)

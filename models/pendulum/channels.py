@@ -139,7 +139,7 @@ class Channels:
     def _read_pivot(self, file: Path, link: Recording) -> np.ndarray | None:
         if self._pivot is None:
             return None
-        options = self._reader.options | {"sensor": self._pivot}
+        options: dict[str, Any] = self._reader.options | {"sensor": self._pivot}
         options["columns"] = {k: v for k, v in options.get("columns", {}).items() if k == "t"}
         reader = CalibratedReader(getattr(self._reader, "calibrations", ()), **options)
         base = reader.read(file, need=["acc"])

@@ -37,7 +37,7 @@ def _smoothed(
     if geometry.unknown:
         found = {name: last.params[name] for name in geometry.unknown}
         if "bias" in open_:
-            found["bias"] = model.bias
+            found["bias"] = est.get_field(model, "bias")
         if "mounting" in open_ and standard_deviations(last)["mounting"] > _NO_IDEA:
             found["mounting"] = np.zeros(())
         model = est.set_fields(model, found)

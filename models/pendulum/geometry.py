@@ -87,7 +87,8 @@ def describe(
             "bias": _BIAS_STD * (bias is None),
             "gyro_bias": _GYRO_BIAS_STD * gyro,
         }
-        model = kind(radius=length, **shared | ({"mounting": turn} if planar else {}))
+        fields: dict[str, Any] = shared | ({"mounting": turn} if planar else {})
+        model = kind(radius=length, **fields)
         candidates.append(Candidate(model, {n: est.Gaussian(w) for n, w in widths.items() if w}))
     given = {"radius": radius, "mounting": mounting, "bias": bias}
     return Geometry(candidates, tuple(name for name, value in given.items() if value is None))

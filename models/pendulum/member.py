@@ -24,6 +24,8 @@ _FIRST_NOISE = 0.15
 # The largest squared innovation that the noise learns from, while finding the motion and after.
 _FIRST, _UNCONFIRMED, _CONFIRMED = 1.5, 2.0, 16.0
 _DOF = 20.0
+# With these even slightly wrong, a filter would not find the motion, or would distrust the gyro.
+_NEVER_HELD = ("mounting", "gyro_bias")
 
 
 class Guess(NamedTuple):
@@ -174,8 +176,7 @@ def advance(
         scales[f"{name}.scale"] = jnp.sqrt(variance + caution * bend + recent[name].shock)
     names = [path.removeprefix("link.") for path in member.filter.priors]
     age = jnp.where(lost, 0, member.age + row.dt)
-    # With even a slightly wrong mounting, no filter would find the motion.
-    nominal = {name: getattr(model, name) for name in names if name != "mounting"}
+    nominal = {name: getattr(model, name) for name in names if name not in _NEVER_HELD}
     held = _Held(est.set_fields(model, scales), nominal, age < _HOLD)
     state, result = est.step_filter(held, member.filter, *row, throw=False)
 

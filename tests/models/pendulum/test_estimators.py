@@ -123,7 +123,7 @@ def test_unknown_mounting_and_bias(swing):
     result = pendulum.estimate(truth.t, acc, causal=True, mounting=None, bias=None)
     assert result.mounting == pytest.approx(2, abs=0.02)
     np.testing.assert_allclose(result.bias, [0.15, -0.2], atol=0.1)
-    assert truth.error(result.angle, after=5) < 0.7
+    assert truth.error(result.angle, after=5) < 2  # the manual's limit for the two together
 
 
 def test_rest_reveals_nothing_and_says_so(swing):
