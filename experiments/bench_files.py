@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas
-from estimation.models import orientation
 
 from estimation import io
+from estimation.models import orientation
 
 RATE = 200
 

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import vqf
+
 from estimation.models import orientation
 
 

@@ -7,6 +7,7 @@ with 40 s of rest between tests. The thesis measured real devices, so its figure
 import argparse
 
 import numpy as np
+
 from estimation.models import orientation, validation
 from estimation.models.calibration import SensorModel
 

@@ -15,10 +15,10 @@ import jax
 import numpy as np
 import optax
 import vqf
-from estimation.models import orientation, validation
-from estimation.models.orientation import scores, tuning
 
 import estimation as est
+from estimation.models import orientation, validation
+from estimation.models.orientation import scores, tuning
 
 ROOT = Path(__file__).resolve().parents[1]
 

@@ -47,6 +47,12 @@ def with_arrays(method: Method | str) -> Method:
     """With its numbers as arrays, new values of a method's parameters need no new compile."""
     if isinstance(method, str):
         return _named_with_arrays(method)
+    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(method))
+    if traced and not jax.config.jax_enable_x64:
+        raise ValueError(
+            "the methods compute in float64, so to differentiate or batch their parameters, "
+            'first call jax.config.update("jax_enable_x64", True)'
+        )
     return jax.tree.map(
         lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x, float), as_method(method)
     )

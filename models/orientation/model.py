@@ -32,7 +32,7 @@ class State(NamedTuple):
 
     gyr_bias: Vector
     frame: SO3
-    velocity: Float[Array, "2"]
+    velocity: Float[Any, "2"]
     deviation: Scalar
 
 

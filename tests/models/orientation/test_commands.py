@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from estimation.models import orientation, validation
-from estimation.models.orientation import tuning
 from scipy.spatial.transform import Rotation
 
 from estimation import io, learning
 from estimation.cli.main import main
+from estimation.models import orientation, validation
+from estimation.models.orientation import tuning
 
 CONFIGS = Path(__file__).parents[3] / "configs"
 ONE = orientation.simulate(np.arange(1000) / 100)

@@ -4,14 +4,14 @@ import jax
 import numpy as np
 import pytest
 import vqf
+from scipy.spatial.transform import Rotation
+
+import estimation as est
 from estimation.models import orientation, validation
 from estimation.models.calibration import SensorModel
 from estimation.models.orientation import passes
 from estimation.models.orientation.scores import coverage, error_vector
 from estimation.models.orientation.simulation import ramp
-from scipy.spatial.transform import Rotation
-
-import estimation as est
 
 T = np.arange(4000) / 100
 PERFECT = dict.fromkeys(("gyr", "acc", "mag"), SensorModel())

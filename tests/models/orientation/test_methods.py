@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from estimation.models import orientation, validation
-from estimation.models.calibration import SensorModel
-from estimation.models.orientation.simulation import ramp
 from scipy.spatial.transform import Rotation
 
 import estimation as est
+from estimation.models import orientation, validation
+from estimation.models.calibration import SensorModel
+from estimation.models.orientation.simulation import ramp
 
 T = np.arange(2000) / 100
 PERFECT = dict.fromkeys(("gyr", "acc", "mag"), SensorModel())
@@ -150,3 +150,8 @@ def test_bad_gains_are_refused():
         orientation.Bachmann(gain=-1.0)
     with pytest.raises(ValueError, match="form must be one of"):
         orientation.Olarnnithipong(form="magnetic")
+
+
+def test_a_gradient_in_float32_asks_for_float64():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        jax.grad(lambda gain: run(still(), orientation.Bachmann(gain)).quat.sum())(1.0)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import vqf
+
 from estimation.models import orientation, validation
 from estimation.models.orientation import scores, tuning
 
