@@ -43,7 +43,11 @@ def swings(
     second. `lost` is 1 for a run that is on a wrong branch at its end: its mean error over the last
     second is above 2°. `seconds_astray` is its time more than 5° off.
     """
-    if not duration >= 2:
+    if not isinstance(hanging, bool):
+        raise ValueError(f"hanging must be true or false, not {hanging!r}")
+    if not all(isinstance(x, int | float) for x in (duration, radius)):
+        raise ValueError(f"duration and radius must be numbers, not {duration!r} and {radius!r}")
+    if not 2 <= duration < np.inf:
         raise ValueError(f"duration must be 2 seconds or more, not {duration}")
     for name, limits in {"amplitudes": amplitudes, "frequencies": frequencies}.items():
         if np.shape(limits) != (2,) or not 0 <= limits[0] <= limits[1] < np.inf:
