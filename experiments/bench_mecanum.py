@@ -3,8 +3,9 @@
 import dataclasses
 import time
 
-from estimation.models import mecanum
 from timing import is_small
+
+from estimation.models import mecanum
 
 
 def timed(function):

@@ -4,10 +4,11 @@ import argparse
 
 import jax
 import numpy as np
-from estimation.models import body
-from estimation.models.body import study
 from scipy import stats
 from scipy.spatial.transform import Rotation
+
+from estimation.models import body
+from estimation.models.body import study
 
 # The thesis does not say how long a disturbance lasts, so both ends are run.
 HOLDS = {"one stroke": 100, "one sample": 1}

@@ -7,8 +7,9 @@ figures are context: this simulation, scored against its own truth, does not rep
 import argparse
 
 import numpy as np
-from estimation.models import hand
 from scipy.spatial.transform import Rotation
+
+from estimation.models import hand
 
 # The thesis's Kalman filter was its sensor's own; this project's causal one stands in for it.
 METHODS = {

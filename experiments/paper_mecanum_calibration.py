@@ -6,8 +6,9 @@ The thesis's recording is not available, and it gives these results only as plot
 import dataclasses
 
 import numpy as np
-from estimation.models import mecanum
 from timing import is_small
+
+from estimation.models import mecanum
 
 DURATION = 120.0
 

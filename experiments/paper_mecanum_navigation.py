@@ -6,8 +6,9 @@ The thesis reports no position errors, and its recording is not available.
 import math
 
 import numpy as np
-from estimation.models import mecanum
 from timing import is_small
+
+from estimation.models import mecanum
 
 COSTS = {"Gaussian": mecanum.Noise(dof=math.inf), "Student-t": mecanum.Noise()}
 KINDS = {"smoother": False, "filter": True}

@@ -8,10 +8,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from estimation.models import body, validation
 from scipy.spatial.transform import Rotation
 
 from estimation import io
+from estimation.models import body, validation
 
 ROOT = Path(__file__).resolve().parents[1]
 # dfjimu 0.4.1's smoother, given the lever arms: on equal rows, and as its own script scores it.

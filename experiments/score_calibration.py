@@ -6,10 +6,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from estimation.models import calibration
 from scipy.spatial.transform import Rotation
 
 from estimation import io
+from estimation.models import calibration
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 RAW = {"acc_unit": "raw", "gyr_unit": "raw"}

@@ -8,9 +8,9 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from estimation.models import hand, validation
 
 from estimation import io
+from estimation.models import hand, validation
 
 ROOT = Path(__file__).resolve().parents[1]
 TUNED = ["18_drinking", "19_box_off_shelf", "20_drawing_circles"]

@@ -8,9 +8,9 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from estimation.models import mecanum
 
 from estimation import io
+from estimation.models import mecanum
 
 ROOT = Path(__file__).resolve().parents[1]
 

@@ -5,7 +5,7 @@ import pytest
 
 from estimation.cli.main import main
 
-TASK = '''
+TASK = """
 from pathlib import Path
 import numpy as np
 import estimation as est
@@ -16,7 +16,7 @@ def squares(params, y):
 def task(data: Path, times: float = 1.0):
     values = times * np.loadtxt(data)
     return est.learning.Task(params={"fit": {"mean": 1.0}}, loss=squares, examples=[values])
-'''
+"""
 CONFIG = 'version = 1\ntask = "mean.py:task"\n{}\n[options]\ndata = "values.txt"\n'
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -32,6 +33,7 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "decimal": (str | None, "MARK", "Decimal mark, '.' or ',', where the numbers leave it open."),
 }
 _TABLE_OPTIONS = ("encoding", "decimal")
+_RAW_SENSOR = re.compile("accelerometer|gyroscope|magnetometer")
 
 
 class Reader:
@@ -49,7 +51,10 @@ class Reader:
         from ..io import read
 
         recording = read(path, need=need, **self._merged(defaults))
-        _print_assumptions(path, recording.assumptions)
+        assumptions = list(recording.assumptions)
+        if list(need) == ["quat"]:  # nothing rests on what was assumed of the raw sensors
+            assumptions = [text for text in assumptions if not _RAW_SENSOR.search(text)]
+        _print_assumptions(path, assumptions)
         return recording
 
     def read_sensors(

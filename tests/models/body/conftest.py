@@ -3,8 +3,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from estimation.models import body
 from scipy.spatial.transform import Rotation
+
+from estimation.models import body
 
 ROOT = Path(__file__).parents[3]
 

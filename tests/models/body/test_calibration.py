@@ -3,11 +3,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from estimation.models import body
 from scipy.spatial.transform import Rotation
 
 from estimation import io
 from estimation.cli.main import main
+from estimation.models import body
 
 T = np.arange(400) / 50
 LIFT = 0.6 * (1 - np.cos(np.pi * T))

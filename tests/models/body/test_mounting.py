@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from estimation.models import body
-from estimation.models.body import study
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import estimation as est
+from estimation.models import body
+from estimation.models.body import study
 
 TRUTH = Rotation.from_rotvec([2.0, -1.1, 0.7])
 QUAT = TRUTH.as_quat(scalar_first=True)

@@ -3,11 +3,11 @@ import re
 
 import numpy as np
 import pytest
-from estimation.models import body
-from estimation.models.body.angles import angle_std
 from scipy.spatial.transform import Rotation
 
 from estimation import io
+from estimation.models import body
+from estimation.models.body.angles import angle_std
 
 SEQUENCES = [a + b + c for a, b, c in itertools.product("XYZ", repeat=3) if a != b != c]
 EAST, NORTH, UP = np.eye(3)

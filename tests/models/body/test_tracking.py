@@ -4,11 +4,11 @@ import runpy
 import jax
 import numpy as np
 import pytest
-from estimation.models import body, calibration
 from scipy.spatial.transform import Rotation
 
 from estimation import io
 from estimation.cli.main import main
+from estimation.models import body, calibration
 
 T = np.arange(3500) / 50
 ANGLES = {

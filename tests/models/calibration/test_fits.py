@@ -6,14 +6,14 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from estimation.models import calibration
-from estimation.models.calibration import Calibration, CalibrationWarning
 from scipy.linalg import polar
 from scipy.spatial.transform import Rotation
 
 import estimation as est
 from estimation import io
 from estimation.cli.main import main
+from estimation.models import calibration
+from estimation.models.calibration import Calibration, CalibrationWarning
 
 G, RATE = 9.80665, 100
 ACC_GAIN = np.array([[410, 3, -5], [3, 420, 6], [-5, 6, 400.0]])

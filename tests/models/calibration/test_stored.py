@@ -5,16 +5,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import typer
+from typer.testing import CliRunner
+
+from estimation import io
+from estimation.cli import Reader, reader_options
 from estimation.models.calibration import (
     CalibratedReader,
     Calibration,
     SensorModel,
     calibration_option,
 )
-from typer.testing import CliRunner
-
-from estimation import io
-from estimation.cli import Reader, reader_options
 
 SAMPLE = Path(__file__).with_name("sample_v1.json")
 T = np.arange(50) / 100

@@ -1,6 +1,5 @@
-from estimation.models.calibration.study import study
-
 import estimation as est
+from estimation.models.calibration.study import study
 
 
 def test_student_t_ignores_a_bad_pose_and_costs_little_without_one():

@@ -2,10 +2,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from estimation.models import hand
 
 from estimation import io
 from estimation.cli.main import main
+from estimation.models import hand
 
 
 @pytest.fixture

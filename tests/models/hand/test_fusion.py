@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from estimation.models import hand, validation
-from estimation.models.hand import fusion
 from scipy.spatial.transform import Rotation
 
 import estimation as est
 from estimation import io
+from estimation.models import hand, validation
+from estimation.models.hand import fusion
 
 
 def rms(errors):

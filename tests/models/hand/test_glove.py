@@ -2,10 +2,11 @@ import dataclasses
 
 import numpy as np
 import pytest
-from estimation.models import hand
-from estimation.models.hand import study
 from scipy import stats
 from scipy.spatial.transform import Rotation
+
+from estimation.models import hand
+from estimation.models.hand import study
 
 
 @pytest.fixture(scope="module")

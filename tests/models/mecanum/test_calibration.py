@@ -4,10 +4,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from estimation.models import mecanum
 from numpy.testing import assert_allclose
 
 import estimation as est
+from estimation.models import mecanum
 
 HERE = Path(__file__).parent
 ROBOTS = HERE.parents[2] / "configs" / "robots"

@@ -3,8 +3,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from estimation.models import mecanum
 from numpy.testing import assert_allclose
+
+from estimation.models import mecanum
 
 ROBOTS = Path(__file__).parents[3] / "configs" / "robots"
 ROOT3 = np.sqrt(3)

@@ -2,12 +2,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from estimation.models import mecanum
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from estimation import io
 from estimation.cli.main import main
+from estimation.models import mecanum
 
 ROBOTS = Path(__file__).parents[3] / "configs" / "robots"
 EXAMPLE = ROBOTS / "example.toml"

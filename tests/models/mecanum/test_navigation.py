@@ -3,8 +3,9 @@ import math
 
 import numpy as np
 import pytest
-from estimation.models import mecanum
 from numpy.testing import assert_allclose, assert_array_equal
+
+from estimation.models import mecanum
 
 GAUSSIAN = mecanum.Noise(dof=math.inf)
 # Every drive here has 1,500 IMU samples, to share one compilation with the calibration's tests.

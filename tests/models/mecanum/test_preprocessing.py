@@ -2,9 +2,10 @@ import dataclasses
 
 import numpy as np
 import pytest
-from estimation.models import mecanum
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
+
+from estimation.models import mecanum
 
 ROBOT = mecanum.Robot.mecanum(radius=0.05, wheelbase=0.4, track=0.2, ticks_per_turn=100)
 

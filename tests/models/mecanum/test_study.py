@@ -1,6 +1,5 @@
-from estimation.models.mecanum.study import slip
-
 import estimation as est
+from estimation.models.mecanum.study import slip
 
 
 def test_student_t_survives_slip_and_costs_little_without_it():
