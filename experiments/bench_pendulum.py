@@ -1,9 +1,10 @@
 """How much faster than real time the pendulum's estimators run at 100 Hz."""
 
 import numpy as np
+from timing import first_and_warm, is_small
+
 from estimation.models import pendulum
 from estimation.models.calibration import SensorModel
-from timing import first_and_warm, is_small
 
 
 def main():

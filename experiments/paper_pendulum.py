@@ -4,11 +4,12 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.integrate import solve_ivp
+from timing import is_small
+
 from estimation.models import pendulum
 from estimation.models.calibration import SensorModel
 from estimation.models.pendulum import keir
-from scipy.integrate import solve_ivp
-from timing import is_small
 
 T = np.arange(401) / 100
 RADIUS, GRAVITY = 0.3, 9.81

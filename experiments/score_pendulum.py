@@ -8,12 +8,12 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from estimation.models import pendulum
-from estimation.models.pendulum import keir
 from scipy.signal import savgol_filter
 
 import estimation as est
 from estimation import io
+from estimation.models import pendulum
+from estimation.models.pendulum import keir
 
 ROOT = Path(__file__).resolve().parents[1]
 SEESAW_RADIUS = 0.24

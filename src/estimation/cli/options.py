@@ -52,7 +52,8 @@ class Reader:
 
         recording = read(path, need=need, **self._merged(defaults))
         assumptions = list(recording.assumptions)
-        if list(need) == ["quat"]:  # nothing rests on what was assumed of the raw sensors
+        # A caller that wants quaternions and no check of units has no use for the raw sensors.
+        if list(need) == ["quat"] and not defaults.get("check", True):
             assumptions = [text for text in assumptions if not _RAW_SENSOR.search(text)]
         _print_assumptions(path, assumptions)
         return recording

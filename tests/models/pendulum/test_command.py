@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from estimation.models import pendulum
 
 from estimation import io
 from estimation.cli import options
 from estimation.cli.main import main
+from estimation.models import pendulum
 
 
 @pytest.fixture

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from estimation.models import pendulum
-from estimation.models.calibration import SensorModel
 from scipy.spatial.transform import Rotation
 
 import estimation as est
 from estimation import io
 from estimation.cli.main import main
+from estimation.models import pendulum
+from estimation.models.calibration import SensorModel
 
 BOTH = pytest.mark.parametrize("causal", [True, False])
 T = np.arange(401) / 100

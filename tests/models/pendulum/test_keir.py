@@ -1,9 +1,10 @@
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import minimize
+
 from estimation.models import pendulum
 from estimation.models.pendulum import keir, quartic
-from scipy.optimize import minimize
 
 T = np.arange(401) / 100
 

@@ -2,10 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import expm
+
 from estimation.models import pendulum
 from estimation.models.calibration import SensorModel
 from estimation.models.pendulum import motion
-from scipy.linalg import expm
 
 
 @pytest.mark.parametrize(("bandwidth", "dt"), [(1.2, 0.001), (4.0, 0.01), (12.0, 0.1)])
