@@ -15,7 +15,7 @@ from .blocks import Track
 from .chunks import flat, pack, scan_chunks, unpack
 from .conditions import Block
 from .model import State, StrapdownModel, bearing, squares
-from .rotations import GRAVITY, IDENTITY, UP, Flag, Scalar, Vector, is_measured, rotated
+from .rotations import GRAVITY, IDENTITY, UP, Flag, Scalar, Vector, is_measured, rotated, small_turn
 from .samples import Samples
 
 # The share of the usual strength by which the field must be off to be flagged.
@@ -92,7 +92,7 @@ def pose(
     """The orientation and its covariance, carried over the gyroscope's latency."""
     orientation = frame.inverse() @ attitude
     slip = rotated(orientation, rate) * latency[1]
-    return est.plus(orientation, rate * latency[0]), cov + jnp.outer(slip, slip)
+    return orientation @ small_turn(rate * latency[0]), cov + jnp.outer(slip, slip)
 
 
 def follow(
@@ -110,7 +110,7 @@ def follow(
     drift = jnp.where(
         track.closes, 0, last.drift + (at.frame_rate - rotated(attitude, at.gyr_bias)) * dt
     )
-    frame = est.plus(at.frame.inverse(), drift).inverse()
+    frame = small_turn(-drift) @ at.frame
     cov = at.cov + at.cov_rate * elapsed + track.doubt * jnp.eye(3)
     orientation, cov = pose(latency, frame, cov, attitude, track.gyr - at.gyr_bias)
     quat = orientation.wxyz * jnp.where(orientation.wxyz @ last.quat < 0, -1, 1)

@@ -18,7 +18,7 @@ from .schedule import Schedule, schedule
 # Beyond this, the code no longer fits the caches, and XLA's matrix routines are as fast.
 MAX_OPERATIONS = 150_000
 # Careful code generation runs twice as fast as the quick kind, and takes ten times as long.
-_ALWAYS_OPTIMISED, _STEPS_THAT_PAY = 12_000, 50_000
+_ALWAYS_OPTIMISED, _STEPS_THAT_PAY = 20_000, 50_000
 # Starting a thread takes about as long as this many operations.
 _OPERATIONS_PER_THREAD = 400_000
 
