@@ -45,7 +45,7 @@ def main():
         beside_vqf(50, 286, [True], 3)
         return
     for rate in (286, 200, 100):
-        beside_vqf(200, rate, [True, False], 10)
+        beside_vqf(200, rate, [True, False], 40)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 import estimation as est
 from estimation.models import orientation, validation
 from estimation.models.calibration import SensorModel
-from estimation.models.orientation import passes
+from estimation.models.orientation import passes, pipeline
 from estimation.models.orientation.scores import coverage, error_vector
 from estimation.models.orientation.simulation import ramp
 
@@ -290,6 +290,19 @@ def test_the_filters_gradient_matches_finite_differences(waved):
     at, steps = np.array([0.05, 0.002]), np.diag([1e-4, 1e-6])
     expected = [(loss(*at + h) - loss(*at - h)) / (2 * h.sum()) for h in steps]
     np.testing.assert_allclose(jax.grad(loss, (0, 1))(*at), expected, rtol=1e-3)
+
+
+def test_the_smoothers_gradient_matches_finite_differences(waved, monkeypatch):
+    # Differences need a converged solve. A length of its own keeps this solver from other tests.
+    monkeypatch.setattr(passes, "_SOLVER", est.GaussNewton(tolerance=1e-7))
+    monkeypatch.setattr(pipeline, "_SHORTEST_SMOOTH", 256)
+
+    def loss(noise):
+        quat = run(waved, False, method=orientation.StrapdownModel(velocity_per_shake=noise)).quat
+        return (1 - (quat * waved.quat).sum(axis=1) ** 2).mean()
+
+    expected = (loss(0.0501) - loss(0.0499)) / 0.0002
+    assert expected != 0 and jax.grad(loss)(0.05) == pytest.approx(expected, rel=1e-3)
 
 
 def test_the_tracker_gives_the_batch_filters_numbers(waved):
