@@ -32,8 +32,9 @@ def test_a_sensor_plays_scrubs_and_rotates_offline(browser, tmp_path):
     assert np.linalg.norm(browser.spot(X_AXIS) - x) > 40
     browser.value("document.querySelector('#speed').value = 4")
     browser.drag("#play")
-    browser.wait(lambda: browser.text("#clock") == "2.00 / 2.00 s")
-    assert browser.text("#play") == "Play"
+    # The clock rounds, so it may show the end a frame early.
+    browser.wait(lambda: browser.text("#play") == "Play")
+    assert browser.text("#clock") == "2.00 / 2.00 s"
     turned = browser.spot(X_AXIS)  # A quarter turn about z takes x to where y was.
     np.testing.assert_allclose(turned / np.hypot(*turned), y / np.hypot(*y), atol=0.03)
 
