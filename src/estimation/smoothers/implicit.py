@@ -6,7 +6,7 @@ passes, whatever the scales of the model and however many iterations the optimum
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,11 +16,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..factors import epsilon
-from ..trees import stop_gradient
+from ..trees import is_traced, stop_gradient
 from .gauss_newton import Search
 from .problem import Costs, Problem, Trajectory
 from .sweeps import Policy
 
+T = TypeVar("T")
 Vector = Float[Array, " unknowns"]
 _MAX_ITERATIONS = 1000
 
@@ -53,9 +54,23 @@ def _conjugate_gradients(multiply: Callable[[Vector], Vector], right: Vector) ->
     return jnp.where(last[3] <= target, last[0] * size, jnp.nan)
 
 
+def detached(function: Callable[..., T], *args: Any) -> tuple[T, bool]:
+    """`function(*args)` as a constant, and whether it read a traced value from a closure.
+
+    `stop_gradient` on the arguments would miss such a value, which is in no pytree.
+    """
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    traced, shapes = jax.make_jaxpr(
+        lambda arrays: function(*eqx.combine(arrays, rest)), return_shape=True
+    )(arrays)
+    closed_over, leaves = stop_gradient((traced.consts, jax.tree.leaves(arrays)))
+    results = jax.core.eval_jaxpr(traced.jaxpr, closed_over, *leaves)
+    return jax.tree.structure(shapes).unflatten(results), is_traced(traced.consts)
+
+
 def _follow(problem: Problem, found: Search) -> tuple[Trajectory, Costs]:
     one = jnp.ones((), problem.system.dtype)
-    policy = problem.passes.backward(stop_gradient(problem), found.at, found.penalty, one, 0 * one)
+    policy, _ = detached(problem.passes.backward, problem, found.at, found.penalty, one, 0 * one)
     origin, unravel = ravel_pytree((jnp.zeros_like(found.at.root), jnp.zeros_like(found.at.noise)))
 
     def objective(point: Vector) -> Float[Array, ""]:
@@ -69,13 +84,18 @@ def _follow(problem: Problem, found: Search) -> tuple[Trajectory, Costs]:
     return displaced(problem, found.at, policy, unravel(optimum))
 
 
+def differentiable(problem: Problem, found: Search, closes_over: bool) -> tuple[Trajectory, Costs]:
+    """The optimum that was found, as a function of the problem and of what it closes over."""
+    return _follow(problem, found) if closes_over else _follow_lazily(problem, found)
+
+
 @eqx.filter_custom_jvp
-def differentiable(problem: Problem, found: Search) -> tuple[Trajectory, Costs]:
-    """The optimum that was found, as a function of the problem. Without derivatives it is free."""
+def _follow_lazily(problem: Problem, found: Search) -> tuple[Trajectory, Costs]:
+    """Without derivatives this is free, but JAX shows a custom rule only its arguments."""
     return found.at, found.costs
 
 
-@differentiable.def_jvp
-def _differentiable_jvp(primals: tuple[Problem, Search], tangents: tuple[Any, Any]) -> Any:
+@_follow_lazily.def_jvp
+def _follow_lazily_jvp(primals: tuple[Problem, Search], tangents: tuple[Any, Any]) -> Any:
     problem, found = primals
     return eqx.filter_jvp(lambda p: _follow(p, stop_gradient(found)), (problem,), tangents[:1])

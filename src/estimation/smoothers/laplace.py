@@ -16,7 +16,7 @@ from ..status import Cause, Status, flag
 from ..system import FIRST_SENSOR_SLOT, coordinate_names
 from ..trees import stop_gradient, take
 from .gauss_newton import GaussNewton, Search, minimise
-from .implicit import differentiable
+from .implicit import detached, differentiable
 from .problem import Costs, Penalty, Problem, Trajectory
 from .starts import whiten
 from .sweeps import Policy
@@ -36,8 +36,8 @@ def solve(
     problem: Problem, start: Trajectory, costs: Costs, status: Status, solver: GaussNewton
 ) -> Posterior:
     """`status` is that of the start, whose failures are the most specific."""
-    search = minimise(*stop_gradient((problem, start, costs, solver)))
-    at, costs = differentiable(problem, search)
+    search, closes_over = detached(minimise, problem, start, costs, solver)
+    at, costs = differentiable(problem, search, closes_over)
     # For covariances the constraints can be far stiffer than the iterations could bear.
     one = jnp.ones((), problem.system.dtype)
     stiff = Penalty(search.penalty.scale * epsilon(one) ** 0.25, search.penalty.multipliers)
