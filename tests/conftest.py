@@ -9,6 +9,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# The second one is for tests/core/test_derivatives.py and its like; all else runs on the first.
+jax.config.update("jax_num_cpu_devices", 2)
 # The suite's time goes into tracing and compiling, hardly at all into running what XLA compiled.
 jax.config.update("jax_disable_most_optimizations", True)
 # Commands would otherwise write to the user's own cache.

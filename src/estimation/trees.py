@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from .caching import cached_jit
+from .native import meshes
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -55,7 +56,10 @@ def stop_gradient(tree: T) -> T:
 
 
 def compiled(function: F) -> F:
-    """`jit`, with Python floats as inputs, so that a new value does not compile again."""
+    """`jit`, with Python floats as inputs, so that a new value does not compile again.
+
+    Inside `jax.shard_map` each device runs it by itself, so its loops need no annotations.
+    """
     jitted = cached_jit(function)
 
     @functools.wraps(function)
@@ -63,7 +67,7 @@ def compiled(function: F) -> F:
         args = jax.tree.map(lambda x: np.asarray(x) if type(x) is float else x, args)
         # The estimators mask by multiplying and broadcast freely, whatever the caller forbids.
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            return jitted(*args)
+            return meshes.hidden(jitted, *args)
 
     return call  # type: ignore[return-value]
 

@@ -1,6 +1,7 @@
 """The public functions of the compiled loop."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, Literal, TypeVar
@@ -11,7 +12,7 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 from jax.interpreters import partial_eval as pe
 
-from . import lowering, transforms
+from . import lowering, meshes, transforms
 from .graph import Unsupported
 from .loop import Loop, loop_p
 from .scalarize import SCOPE_PREFIX
@@ -55,6 +56,9 @@ def scan(
     unroll: int | bool = 1,
 ) -> tuple[Carry, Any]:
     """`lax.scan`, as one native function on the CPU. See `explain` for the route taken."""
+
+    if meshes.shows_in_types(init, xs):
+        return meshes.hidden(lambda init, xs: scan(f, init, xs, length, reverse, unroll), init, xs)
 
     def with_lax() -> tuple[Carry, Any]:
         return lax.scan(f, init, xs, length, reverse, unroll)
@@ -106,7 +110,8 @@ def scan(
     loop = Loop(step, 0, 0, int(steps or 0), bool(reverse)).with_step(
         flat_step, [jax.typeof(value) for value in passed.values()], list(carry_avals), row_avals
     )
-    results = transforms.run(loop, *passed.values(), *carry, *rows) if step.out_avals else []
+    run = functools.partial(meshes.hidden, functools.partial(transforms.run, loop))
+    results = run(*passed.values(), *carry, *rows) if step.out_avals else []
     last, ys = jax.tree.structure(shapes).unflatten(results)
     return last, ys
 

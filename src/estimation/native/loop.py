@@ -9,6 +9,8 @@ import jax
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 
+from .devices import with_plain_types
+
 T = TypeVar("T")
 
 loop_p = Primitive("native_loop")
@@ -50,6 +52,9 @@ class Loop:
     ) -> "Loop":
         """A loop of the same extent, whose step takes three lists of the given abstract values."""
         traced = jax.make_jaxpr(step)(*jax.tree.map(shape_of, (consts, carry, rows)))
+        given = (*self.step.jaxpr.constvars, *self.step.jaxpr.invars)
+        if not all(var.aval.sharding.mesh.empty for var in given):
+            traced = with_plain_types(traced)
         return dataclasses.replace(
             self, step=traced, num_consts=len(consts), num_carry=len(carry), pruned=False
         )

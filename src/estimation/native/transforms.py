@@ -6,7 +6,6 @@ Reverse mode transposes that second loop into a sweep in the other direction.
 """
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,16 +16,7 @@ from jax.interpreters import ad, batching
 from jax.interpreters import partial_eval as pe
 
 from .loop import Loop, loop_p, shape_of
-
-
-def _pick(items: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
-    return list(itertools.compress(items, mask))
-
-
-def _merge(items: Sequence[Any], mask: Sequence[bool], replacements: Sequence[Any]) -> list[Any]:
-    """`items`, with those that `mask` marks replaced in order."""
-    new = iter(replacements)
-    return [next(new) if marked else item for item, marked in zip(items, mask, strict=True)]
+from .masks import merge, pick
 
 
 def _batch(axis: Any, operands: Any, dims: Any, *, loop: Loop) -> tuple[list[Any], list[Any]]:
@@ -62,7 +52,7 @@ def prune(loop: Loop, wanted: Sequence[bool]) -> tuple[Loop, list[bool], list[bo
 def run(loop: Loop, *operands: Any) -> list[Any]:
     """Bind a new loop without its dead code, which JAX would keep inside a `while_loop`."""
     loop, used, _ = prune(loop, [True] * len(loop.step.out_avals))
-    return loop(*_pick(operands, used))
+    return loop(*pick(operands, used))
 
 
 def _drop_unused(wanted: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
@@ -70,7 +60,7 @@ def _drop_unused(wanted: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn |
     if not any(wanted):
         return [False] * len(eqn.invars), None
     loop, used, kept = prune(eqn.params["loop"], wanted)
-    operands, results = _pick(eqn.invars, used), _pick(eqn.outvars, kept)
+    operands, results = pick(eqn.invars, used), pick(eqn.outvars, kept)
     return used, eqn.replace(invars=operands, outvars=results, params={"loop": loop})
 
 
@@ -82,7 +72,7 @@ def _spread(loop: Loop, moving: list[bool]) -> tuple[list[bool], list[bool]]:
     """The operands and results that may have a tangent, once it has gone round the loop."""
     jaxpr = loop.step.jaxpr
     while True:
-        reached = set(_pick(jaxpr.invars, moving))
+        reached = set(pick(jaxpr.invars, moving))
         for eqn in jaxpr.eqns:
             if any(isinstance(var, Var) and var in reached for var in eqn.invars):
                 reached.update(var for var in eqn.outvars if _is_inexact(var.aval))
@@ -98,7 +88,7 @@ def _jvp(operands: Any, tangents: Any, *, loop: Loop) -> tuple[list[Any], list[A
     moving = [type(dx) is not ad.Zero and _is_inexact(dx) for dx in tangents]
     moving, moved = _spread(loop, moving)
     avals = loop.split_inputs(loop.step.in_avals)
-    d_avals = [_pick(*pair) for pair in zip(avals, loop.split_inputs(moving), strict=True)]
+    d_avals = [pick(*pair) for pair in zip(avals, loop.split_inputs(moving), strict=True)]
 
     recording = loop.with_step(lambda c, carry, x: loop.call_step(*c, *carry, *x) + carry, *avals)
     recorded = run(recording, *operands)
@@ -110,29 +100,29 @@ def _jvp(operands: Any, tangents: Any, *, loop: Loop) -> tuple[list[Any], list[A
         direction = consts[loop.num_consts :] + d_carry + rows[count:]
 
         def step(*args: Any) -> list[Any]:
-            return _pick(loop.call_step(*_merge(at, moving, args)), moved)
+            return pick(loop.call_step(*merge(at, moving, args)), moved)
 
-        return jax.jvp(step, _pick(at, moving), direction)[1]
+        return jax.jvp(step, pick(at, moving), direction)[1]
 
     linear = loop.with_step(
         tangent_step, avals[0] + d_avals[0], d_avals[1], avals[1] + avals[2] + d_avals[2]
     )
     consts, _, rows = loop.split_inputs(operands)
     d_consts, d_carry, d_rows = (
-        [ad.instantiate_zeros(dx) for dx in _pick(*pair)]
+        [ad.instantiate_zeros(dx) for dx in pick(*pair)]
         for pair in zip(loop.split_inputs(tangents), loop.split_inputs(moving), strict=True)
     )
     d_results = run(linear, *consts, *d_consts, *d_carry, *history, *rows, *d_rows)
     zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
-    return results, _merge(zeros, moved, d_results)
+    return results, merge(zeros, moved, d_results)
 
 
 def _transpose(cotangents: Any, *all_operands: Any, loop: Loop) -> list[Any]:
     loop, used, kept = prune(loop, [type(ct) is not ad.Zero for ct in cotangents])
     if not any(kept):
         return [None] * len(all_operands)
-    operands = _pick(all_operands, used)
-    cotangents = [ad.instantiate_zeros(ct) for ct in _pick(cotangents, kept)]
+    operands = pick(all_operands, used)
+    cotangents = [ad.instantiate_zeros(ct) for ct in pick(cotangents, kept)]
     # The carry of a linear loop is linear even where it starts from a known zero.
     const_mask, _, row_mask = loop.split_inputs([ad.is_undefined_primal(x) for x in operands])
     linear = const_mask + [True] * loop.num_carry + row_mask
@@ -140,13 +130,13 @@ def _transpose(cotangents: Any, *all_operands: Any, loop: Loop) -> list[Any]:
     fixed_consts, _, fixed_rows = loop.split_inputs(fixed)
     avals = loop.step.in_avals
     const_avals, carry_avals, row_avals = loop.split_inputs(avals)
-    sums, num_fixed_rows = _pick(const_avals, const_mask), sum(fixed_rows)
+    sums, num_fixed_rows = pick(const_avals, const_mask), sum(fixed_rows)
 
     def backward_step(consts: list[Any], carry: list[Any], rows: list[Any]) -> list[Any]:
-        known = _merge(avals, fixed, consts + rows[:num_fixed_rows])
+        known = merge(avals, fixed, consts + rows[:num_fixed_rows])
         transposed = jax.linear_transpose(
-            lambda *args: loop.call_step(*_merge(known, linear, args)),
-            *map(shape_of, _pick(avals, linear)),
+            lambda *args: loop.call_step(*merge(known, linear, args)),
+            *map(shape_of, pick(avals, linear)),
         )
         pulled = transposed(carry[len(sums) :] + rows[num_fixed_rows:])
         totals = [total + part for total, part in zip(carry, pulled[: len(sums)], strict=False)]
@@ -154,17 +144,17 @@ def _transpose(cotangents: Any, *all_operands: Any, loop: Loop) -> list[Any]:
 
     sweep = dataclasses.replace(loop, reverse=not loop.reverse).with_step(
         backward_step,
-        _pick(const_avals, fixed_consts),
+        pick(const_avals, fixed_consts),
         sums + carry_avals,
-        _pick(row_avals, fixed_rows) + list(loop.step.out_avals[loop.num_carry :]),
+        pick(row_avals, fixed_rows) + list(loop.step.out_avals[loop.num_carry :]),
     )
     consts, _, rows = loop.split_inputs(operands)
     pulled = run(
         sweep,
-        *_pick(consts, fixed_consts),
+        *pick(consts, fixed_consts),
         *(jnp.zeros((1,) * len(loop.batch) + aval.shape, aval.dtype) for aval in sums),
         *cotangents[: loop.num_carry],
-        *_pick(rows, fixed_rows),
+        *pick(rows, fixed_rows),
         *cotangents[loop.num_carry :],
     )
 
@@ -174,8 +164,8 @@ def _transpose(cotangents: Any, *all_operands: Any, loop: Loop) -> list[Any]:
         shared = [axis for axis, size in enumerate(loop.batch) if operand.aval.shape[axis] != size]
         return cotangent.sum(shared, keepdims=True) if shared else cotangent
 
-    pulled = list(map(sum_over_sharers, _pick(operands, linear), pulled))
-    return _merge([None] * len(used), used, _merge([None] * len(linear), linear, pulled))
+    pulled = list(map(sum_over_sharers, pick(operands, linear), pulled))
+    return merge([None] * len(used), used, merge([None] * len(linear), linear, pulled))
 
 
 def register() -> None:
