@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .groups import GROUPS
@@ -20,7 +21,8 @@ State: TypeAlias = PyTree
 class Manifold(eqx.Module):
     """A state element of your own, such as a unit vector. jaxlie's groups need no wrapper.
 
-    `x.plus(d).minus(x)` must give `d` back, and both must be differentiable at `d = 0`.
+    `x.plus(d).minus(x)` must give `d` back, and both must be differentiable at `d = 0`. Each
+    element may choose its tangent basis freely, even with jumps between neighbours.
     """
 
     @property
@@ -43,6 +45,11 @@ def is_element(node: Any) -> bool:
 
 def elements(state: State) -> list[Any]:
     return jax.tree.leaves(state, is_leaf=is_element)
+
+
+def has_free_basis(state: State) -> bool:
+    """Whether nearby values may have unrelated tangent bases. Arrays and groups never do."""
+    return any(isinstance(element, Manifold) for element in elements(state))
 
 
 def _size(element: Any) -> int:
@@ -127,6 +134,31 @@ def plus(state: State, delta: Float[ArrayLike, " n"]) -> State:
 def minus(state: State, origin: State) -> Float[Array, " n"]:
     """The tangent vector at `origin` that leads to `state`. Use `jax.vmap` for trajectories."""
     return _collect(state, origin, jnp.subtract, _group_minus, lambda x, y: x.minus(y))
+
+
+def minus_about(state: State, origin: State, anchor: State) -> Float[Array, " n"]:
+    """`minus`, but in the tangent basis of `anchor`, which stays put while `origin` varies."""
+    triples = zip(elements(state), elements(origin), elements(anchor), strict=True)
+    return join(
+        [
+            x.minus(fixed) - y.minus(fixed) if isinstance(x, Manifold) else minus(x, y)
+            for x, y, fixed in triples
+        ]
+    )
+
+
+def transport(origin: State, delta: Float[Array, " n"], target: State) -> Float[Array, "n n"]:
+    """The matrix that takes a change of `delta` to the tangent basis of `target`, which lies at
+    or near `plus(origin, delta)`. For a group it is left at the identity, right to first order."""
+    blocks, start = [jnp.zeros((0, 0), delta.dtype)], 0
+    for old, new in zip(elements(origin), elements(target), strict=True):
+        own = delta[start : start + _size(old)]
+        start += len(own)
+        if isinstance(old, Manifold):
+            blocks.append(jax.jacfwd(lambda d, old=old, new=new: old.plus(d).minus(new))(own))
+        else:
+            blocks.append(jnp.eye(len(own), dtype=delta.dtype))
+    return block_diag(*blocks)
 
 
 @jax.jit

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .factors import epsilon, gram, solve_unit
 from .loops import keep_nan, users_code
-from .manifolds import State, is_element, minus, per_coordinate, tangent_size
+from .manifolds import State, is_element, minus, minus_about, per_coordinate, tangent_size
 from .model import Constraint
 from .noise import Noise
 from .trees import cast, shapes
@@ -98,7 +98,10 @@ def _fill(measured: Any, prediction: Any) -> Any:
     return jax.tree.map(lambda y, p: jnp.where(missing, p, y), measured, stand_in)
 
 
-def read(name: str, entry: Any, measured: State, active: Array, dtype: np.dtype) -> Reading:
+def read(
+    name: str, entry: Any, measured: State, active: Array, dtype: np.dtype, anchor: State = None
+) -> Reading:
+    """The residual is in the tangent basis of `anchor`, or else in that of the prediction."""
     prediction, noise, present = unpack(name, entry, dtype)
     if isinstance(entry, Constraint):
         if any(map(is_element, jax.tree.leaves(prediction, is_leaf=is_element))):
@@ -106,7 +109,11 @@ def read(name: str, entry: Any, measured: State, active: Array, dtype: np.dtype)
         measured = jax.tree.map(jnp.zeros_like, prediction)
     measured = conform(name, cast(measured, dtype), prediction)
     present &= active & ~per_coordinate(jnp.isnan, jnp.any, measured)
-    residual = minus(jax.tree.map(_fill, measured, prediction, is_leaf=is_element), prediction)
+    measured = jax.tree.map(_fill, measured, prediction, is_leaf=is_element)
+    if anchor is None:
+        residual = minus(measured, prediction)
+    else:
+        residual = minus_about(measured, prediction, anchor)
 
     if noise.diagonal:
         mixing, std = None, jnp.diag(noise.factor)

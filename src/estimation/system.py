@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PyTree
 from .costs import Cost, Gaussian
 from .data import Row
 from .loops import keep_nan, users_code
-from .manifolds import State, per_coordinate, plus, tangent_names, tangent_size
+from .manifolds import State, has_free_basis, per_coordinate, plus, tangent_names, tangent_size
 from .model import Constraint, Model
 from .noise import Noise
 from .readings import Reading, absent, as_state, read, unpack
@@ -150,17 +150,25 @@ class System(eqx.Module):
         )
 
     @eqx.filter_jit
-    def _read_all(self, state: Joint, row: Row) -> dict[str, Reading]:
+    def _read_all(self, state: Joint, row: Row, about: Joint | None) -> dict[str, Reading]:
         entries = self.entries(state, row.u)
         check_sensors(row.y, [n for n, e in entries.items() if not isinstance(e, Constraint)])
+        anchors = {
+            name: unpack(name, entry, self.dtype)[0]
+            for name, entry in ({} if about is None else self.entries(about, row.u)).items()
+            if has_free_basis(row.y.get(name))
+        }
         return {
-            name: read(name, entry, row.y.get(name), row.active, self.dtype)
+            name: read(name, entry, row.y.get(name), row.active, self.dtype, anchors.get(name))
             for name, entry in entries.items()
             if name in row.y or isinstance(entry, Constraint)
         }
 
-    def observe(self, state: Joint, row: Row) -> dict[str, Reading]:
-        readings = self._read_all(state, row)
+    def observe(self, state: Joint, row: Row, about: Joint | None = None) -> dict[str, Reading]:
+        """Each sensor's reading. Residuals on a `Manifold` can be compared between states only if
+        they share a basis: that of the prediction from the state `about`."""
+        about = about if has_free_basis(row.y) else None
+        readings = self._read_all(state, row, about)
         if not any(map(is_floating, jax.tree.leaves(row.u))):
             return readings
 
@@ -168,7 +176,9 @@ class System(eqx.Module):
         def guarded(name: str) -> Reading:
             missing = per_coordinate(jnp.isnan, jnp.any, row.y[name]).all()
             return lax.cond(
-                missing, lambda: absent(readings[name]), lambda: self._read_all(state, row)[name]
+                missing,
+                lambda: absent(readings[name]),
+                lambda: self._read_all(state, row, about)[name],
             )
 
         return {name: guarded(name) if name in row.y else readings[name] for name in readings}

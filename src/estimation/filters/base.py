@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..data import Row
 from ..factors import Factor, gram
-from ..manifolds import tangent_size
+from ..manifolds import has_free_basis, plus, tangent_size, transport
 from ..readings import Reading
 from ..results import FilterResult, split_joint
 from ..status import Status
@@ -36,6 +36,14 @@ class Filter(eqx.Module):
 class Belief(NamedTuple):
     mean: Joint
     factor: Factor
+
+
+def recentred(mean: Joint, delta: Float[Array, " k"], factor: Factor) -> Belief:
+    """The belief at `plus(mean, delta)`, from a covariance in the tangent basis of `mean`."""
+    moved = plus(mean, delta)
+    if not has_free_basis(mean):
+        return Belief(moved, factor)
+    return Belief(moved, gram((transport(mean, delta, moved) @ factor.lower).T, factor.diagonal))
 
 
 def origin_belief(system: System) -> Belief:

@@ -31,13 +31,16 @@ class Extended(Kalman):
 
     def _update(self, system: System, belief: Belief, row: Row) -> Update:
         mean, factor = belief
-        sensors = linearise_sensors(lambda state: system.observe(state, row), mean)
+        sensors = linearise_sensors(lambda state: system.observe(state, row, mean), mean)
         correction = correct(factor, sensors, magnitude(mean))
         if self.iterations == 1 or not sensors:
             return correction, sensors
 
         def again(_: Array, last: Correction) -> Correction:
-            at = linearise_sensors(lambda delta: system.observe(plus(mean, delta), row), last.delta)
+            about = plus(mean, last.delta)
+            at = linearise_sensors(
+                lambda delta: system.observe(plus(mean, delta), row, about), last.delta
+            )
             moved_back = {
                 name: sensor._replace(innovation=sensor.innovation + sensor.slope @ last.delta)
                 for name, sensor in at.items()

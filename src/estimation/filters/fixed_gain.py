@@ -43,8 +43,9 @@ class FixedGain(Kalman):
         return last[1]
 
     def _update(self, system: System, belief: Belief, row: Row) -> Update:
-        sensors = linearise_sensors(lambda state: system.observe(state, row), belief.mean)
-        optimal = correct(belief.factor, sensors, magnitude(belief.mean))
+        mean = belief.mean
+        sensors = linearise_sensors(lambda state: system.observe(state, row, mean), mean)
+        optimal = correct(belief.factor, sensors, magnitude(mean))
         size = len(optimal.delta)
         if self.gain.shape not in ((), (size,)):
             raise ValueError(

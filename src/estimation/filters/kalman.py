@@ -9,13 +9,13 @@ from jaxtyping import Array, Float, PyTree
 
 from ..data import Row
 from ..factors import Factor, gram, ratio, solve_unit
-from ..manifolds import linearise, plus
+from ..manifolds import linearise
 from ..noise import Noise
 from ..results import FilterResult
 from ..status import Cause, flag
 from ..system import FIRST_SENSOR_SLOT, Joint, System, check_row
 from ..trees import select
-from .base import Belief, Filter, origin_belief, row_result
+from .base import Belief, Filter, origin_belief, recentred, row_result
 from .correction import Correction, Linearised
 from .robust import ROUNDS, Whitened, likelihood_correction
 
@@ -55,7 +55,7 @@ class Kalman(Filter):
     def _update(self, system: System, belief: Belief, row: Row) -> Update: ...
 
     def _recentre(self, mean: Joint, correction: Correction) -> Belief:
-        return Belief(plus(mean, correction.delta), correction.factor)
+        return recentred(mean, correction.delta, correction.factor)
 
     def _init(self, system: System, u: PyTree) -> Belief:
         return origin_belief(system)

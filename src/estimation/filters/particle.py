@@ -1,6 +1,7 @@
 """The bootstrap particle filter."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from .. import loops
 from ..costs import as_parameter
 from ..data import Row
 from ..factors import gram, ratio, safe_sqrt, solve_unit
-from ..manifolds import join, minus, plus
+from ..manifolds import has_free_basis, join, minus, plus
 from ..noise import Noise
 from ..readings import Reading
 from ..results import FilterResult
@@ -86,13 +87,8 @@ class Particle(Filter):
             state, _ = system.advance(*inputs, row)
             readings = system.observe(state, row).values()
             cost = sum((r.negative_log_density() for r in readings), jnp.zeros((), system.dtype))
-            residual = join([jnp.where(r.present, r.residual, 0) for r in readings])
-            return (
-                state,
-                cost,
-                residual,
-                join([r.noise.weights(r.whitened() ** 2) for r in readings]),
-            )
+            robust = join([r.noise.weights(r.whitened() ** 2) for r in readings])
+            return state, cost, _residuals(readings), robust
 
         # Only the scale of a cost may depend on the state, so any particle gives its shape.
         _, noise = system.move(take(particles, 0), row)
@@ -108,6 +104,13 @@ class Particle(Filter):
         status = check_row(row, noise, readings, (mean, log_likelihood))
         for slot, reading in enumerate(readings.values(), FIRST_SENSOR_SLOT):
             status = flag(status, reading.hard.any(), Cause.NO_PARTICLE_FITS, slot)
+        if has_free_basis(row.y):
+            # Each particle's residual is in a basis of its own, and cannot be averaged.
+            about = _moments(particles, jnp.exp(before))[0]
+            readings = system.observe(about, row)
+            residuals = loops.map(
+                lambda state: _residuals(system.observe(state, row, about).values()), particles
+            )
         innovations = _innovations(readings, residuals, jnp.exp(before))
         per_sensor = (*innovations, by_sensor(readings, weights @ robust))
         size = 1 / (weights @ weights)
@@ -126,6 +129,10 @@ class Particle(Filter):
         return select(
             due, (take(cloud.particles, chosen), equal), (cloud.particles, cloud.log_weights)
         )
+
+
+def _residuals(readings: Iterable[Reading]) -> Float[Array, " m"]:
+    return join([jnp.where(reading.present, reading.residual, 0) for reading in readings])
 
 
 def _moments(particles: Joint, weights: Array) -> tuple[Joint, Array]:

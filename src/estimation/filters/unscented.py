@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from ..costs import as_parameter, require_positive
 from ..data import Row
 from ..factors import Factor, gram, ratio, safe_sqrt, solve_unit
-from ..manifolds import join, magnitude, minus, plus
+from ..manifolds import has_free_basis, join, magnitude, minus, plus, transport
+from ..noise import Noise
 from ..system import Joint, System
 from ..trees import is_traced
 from .base import Belief
@@ -59,7 +60,12 @@ class Unscented(Kalman):
             lambda state: minus(system.move(state, row)[0], centre), belief
         )
         weights = jnp.concatenate([jnp.ones_like(shift), weights])
-        return Moved(plus(centre, shift), jnp.concatenate([slopes, rows]), weights, noise)
+        mean, rows = plus(centre, shift), jnp.concatenate([slopes, rows])
+        if has_free_basis(centre):
+            turn, size = transport(centre, shift, mean), len(noise.factor)
+            rows = rows @ turn.T
+            noise = Noise(turn[:size, :size] @ noise.factor, noise.blocks, noise.valid, False)
+        return Moved(mean, rows, weights, noise)
 
     def _update(self, system: System, belief: Belief, row: Row) -> Update:
         readings, (lower, diagonal) = system.observe(belief.mean, row), belief.factor
@@ -69,8 +75,8 @@ class Unscented(Kalman):
         centre = join([reading.residual for reading in readings.values()])
 
         def offset(state: Joint) -> Array:
-            residual = join([reading.residual for reading in system.observe(state, row).values()])
-            return jnp.where(present, centre - residual, 0)
+            there = system.observe(state, row, belief.mean).values()
+            return jnp.where(present, centre - join([reading.residual for reading in there]), 0)
 
         shift, slopes, rows, weights = self._transform(offset, belief)
         slope = solve_unit(lower, ratio(slopes, safe_sqrt(diagonal)[:, None]), transpose=True).T

@@ -12,9 +12,9 @@ from .. import loops
 from ..costs import Gaussian
 from ..data import Row
 from ..factors import Factor, condition, factorise, gram
-from ..filters.base import Belief, Filter, origin_belief
+from ..filters.base import Belief, Filter, origin_belief, recentred
 from ..filters.extended import Extended
-from ..manifolds import minus, plus, tangent_size
+from ..manifolds import has_free_basis, minus, tangent_size, transport
 from ..noise import Block, Noise
 from ..readings import conform
 from ..results import FilterResult, split_joint
@@ -140,6 +140,8 @@ def _marginalise(
     reweighted, count = jnp.zeros((), system.dtype), len(whitened)
     step = quadratic.step(system, before, whitened, after, row, jnp.array(True), reweighted)
     lower, diagonal = arrival.factor.tidy()
+    if has_free_basis(before):
+        lower = transport(arrival.mean, jnp.zeros_like(diagonal), before) @ lower
     # The joint Gaussian of the noise's step and the previous state's.
     delta = jnp.concatenate([-whitened, minus(arrival.mean, before)])
     rows = jnp.concatenate([step.slopes[:, :count].T, (step.slopes[:, count:] @ lower).T])
@@ -149,4 +151,4 @@ def _marginalise(
     for slope, value, weight in zip(*seen, strict=True):
         factor, gain, _ = condition(factor, slope, 1 / weight)
         delta -= gain * (slope @ delta + value)
-    return Belief(plus(after, delta), factor)
+    return recentred(after, delta, factor)
