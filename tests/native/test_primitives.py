@@ -155,3 +155,24 @@ def test_zeros_absorb_nan_only_where_that_is_asked_for():
     absorbed, strict = native.map(step, np.array([np.nan, 1.0]))
     np.testing.assert_array_equal(absorbed, [0, 0])
     np.testing.assert_array_equal(strict, [np.nan, 0])
+
+
+TABLE = jnp.arange(300.0)
+EDGES = {
+    "boolean product": (lambda a: a @ a, np.array([[True, True], [False, False]])),
+    "angle at zero": (lambda y: jnp.arctan2(0 - y, -1), np.array([0.0, -0.0, 1.0])),
+    "sign of a product": (lambda y: 1 / (0 * y), np.array([-2.0, 2.0, -0.0])),
+    "sine of zero": (lambda y: 1 / jnp.sin(y), np.array([0.0, -0.0])),
+    "small index": (lambda i: (TABLE[i], TABLE.at[i].set(0)[40:50]), np.uint8([3, 45, 200, 255])),
+    "wide product": (lambda i: lax.mul(i, i, out_dtype=np.int32), np.int8([100, -128])),
+    "long count": (lambda i: lax.iota(np.int8, 300)[-50:] + i, np.int8([1])),
+    "empty reduction": (lambda i: lax.reduce_max(i[:0], (0,)), np.int8([[1]])),
+}
+
+
+@pytest.mark.parametrize("edge", EDGES)
+def test_edges_of_booleans_zeros_and_small_integers(edge):
+    function, xs = EDGES[edge]
+    (route,) = native.explain(with_loop(native.scan, function), xs)
+    assert route.compiled, route.reason
+    assert_trees_close(*(with_loop(scan, function)(xs) for scan in (native.scan, lax.scan)))

@@ -1,10 +1,12 @@
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import grad, hessian, jacfwd, jacrev, jit, lax, vmap
+from jax.experimental import checkify
 
 from estimation import native
 
@@ -68,6 +70,56 @@ def test_custom_derivatives_are_respected():
         )[0]
 
     assert jit(grad(total))(1.0) == 8
+
+
+def test_second_derivatives_pass_through_a_custom_vjp():
+    @jax.custom_vjp
+    def bent(x):
+        return jnp.sin(x)
+
+    bent.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (2 * jnp.cos(x) * g,))
+
+    def total(scan, gain):
+        return scan(lambda c, x: (jit(bent)(c * gain) + x, None), gain, XS[0])[0].sum()
+
+    for second in (hessian, lambda f: jacrev(grad(f))):
+        ours, theirs = (second(functools.partial(total, s)) for s in (native.scan, lax.scan))
+        np.testing.assert_allclose(jit(ours)(GAINS[0]), jit(theirs)(GAINS[0]), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("value", "index", "complaint"), [(1.0, 1, None), (-1.0, 1, "nan"), (1.0, 5, "out-of-bounds")]
+)
+def test_checkify_sees_inside_the_loop(value, index, complaint):
+    @jit
+    def run(values, indices):
+        def step(total, row):
+            return total + jnp.log(row[0]) + jnp.arange(3.0)[row[1]], None
+
+        return native.scan(step, 0.0, (values, indices))[0]
+
+    checked = checkify.checkify(run, checkify.float_checks | checkify.index_checks)
+    error, total = checked(np.array([1.0, value]), np.array([0, index]))
+    assert complaint in error.get() if complaint else (error.get(), total) == (None, 1)
+
+
+@pytest.mark.parametrize("shape", ["5, 7, 2", "members, length, 2", "members, 7, 2"])
+def test_an_export_holds_no_kernel_and_so_runs_anywhere(shape):
+    ours, theirs = (
+        jit(vmap(functools.partial(loss, s, GAINS[0]))) for s in (native.scan, lax.scan)
+    )
+    spec = jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape), XS.dtype)
+    exported = jax.export.export(ours)(spec)
+    assert "custom_call @native_loop" not in exported.mlir_module()
+    restored = jax.export.deserialize(exported.serialize())
+    np.testing.assert_allclose(restored.call(XS), theirs(XS), rtol=1e-10)
+
+
+def test_an_export_that_allows_the_kernels_keeps_them():
+    function = jit(functools.partial(loss, native.scan, GAINS[0]))
+    (name,) = set(re.findall(r"@(native_loop_\w+)", function.lower(XS[0]).as_text()))
+    allowed = [jax.export.DisabledSafetyCheck.custom_call(name)]
+    assert name in jax.export.export(function, disabled_checks=allowed)(XS[0]).mlir_module()
 
 
 def unsupported(scan, gain, xs):

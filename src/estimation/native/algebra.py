@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Result, Symbols, each, swap_if
+from .arrays import Result, Symbols, begun_at_zero, each, swap_if
 from .graph import MAX_NODES, Unsupported
 
 
@@ -23,7 +23,7 @@ def _dot_general(out: Result, a: Symbols, b: Symbols, *, dimension_numbers: Any,
     a, b = matrices(a, summed[0], batch[0]), matrices(b, summed[1], batch[1])
     if a.size * b.shape[1] > MAX_NODES:
         raise Unsupported(f"a matrix product in the step has over {MAX_NODES:,} terms")
-    return (a @ b.swapaxes(1, 2)).reshape(out.shape)
+    return begun_at_zero(a @ b.swapaxes(1, 2), a.shape[2]).reshape(out.shape)
 
 
 def _cholesky(out: Result, a: Symbols) -> Symbols:

@@ -1,30 +1,24 @@
-"""The public functions of the compiled loop."""
+"""The public functions of the compiled loop.
 
-import dataclasses
-import functools
-from collections.abc import Callable, Iterator
+Whatever needs LLVM or JAX's internals is imported only after the self-test has passed.
+"""
+
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import jaxprs_in_params
-from jax.interpreters import partial_eval as pe
 
-from . import lowering, meshes, transforms
-from .graph import Unsupported
-from .loop import Loop, loop_p
-from .scalarize import SCOPE_PREFIX
+from . import health, meshes
+from .graph import SCOPE_PREFIX
 
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
 
-lowering.register()
-transforms.register()
 # Part of jit's cache key, so a function compiled for one route is never reused for the other.
 _route = jax.make_user_context("auto")
-_LARGEST_BAKED_CONSTANT = 4096
 
 
 def route(name: Literal["auto", "scan"]) -> AbstractContextManager[Any]:
@@ -34,8 +28,15 @@ def route(name: Literal["auto", "scan"]) -> AbstractContextManager[Any]:
     return _route(name)
 
 
+def obstacle() -> str:
+    """Why loops are now left to `lax.scan`, or "" if they are not."""
+    if _route.value == "scan" or jax.config.jax_disable_jit:
+        return "it was asked for"
+    return health.obstacle()
+
+
 def is_allowed() -> bool:
-    return _route.value != "scan" and not jax.config.jax_disable_jit
+    return not obstacle()
 
 
 def zeros_absorb(absorb: bool) -> AbstractContextManager[Any]:
@@ -69,6 +70,9 @@ def scan(
     # Mistakes go to lax.scan too, for its error messages.
     if not is_allowed() or len(lengths) != 1 or 0 in lengths:
         return with_lax()
+    steps: Any = lengths.pop()
+    if jax.export.is_symbolic_dim(steps):
+        return with_lax()
 
     row_avals = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in (jax.typeof(x) for x in rows)]
 
@@ -95,25 +99,21 @@ def scan(
         if (old.shape, old.dtype) != (new.shape, new.dtype):
             return with_lax()
 
-    # Concrete constants stay inside the step, where their zeros and ones fold away.
-    passed = {
-        i: value
-        for i, value in enumerate(step.consts)
-        if isinstance(value, jax.core.Tracer) or value.size > _LARGEST_BAKED_CONSTANT
-    }
+    try:
+        from .binding import bind
 
-    def flat_step(consts: list[Any], carry: list[Any], row: list[Any]) -> list[Any]:
-        given = dict(enumerate(step.consts)) | dict(zip(passed, consts, strict=True))
-        return jax.core.eval_jaxpr(step.jaxpr, list(given.values()), *carry, *row)
-
-    (steps,) = lengths
-    loop = Loop(step, 0, 0, int(steps or 0), bool(reverse)).with_step(
-        flat_step, [jax.typeof(value) for value in passed.values()], list(carry_avals), row_avals
-    )
-    run = functools.partial(meshes.hidden, functools.partial(transforms.run, loop))
-    results = run(*passed.values(), *carry, *rows) if step.out_avals else []
-    last, ys = jax.tree.structure(shapes).unflatten(results)
-    return last, ys
+        results = bind(step, carry, rows, int(steps), bool(reverse))
+    except health.FallbackWarning:
+        raise
+    except Exception as error:
+        failure = error
+    else:
+        last, ys = jax.tree.structure(shapes).unflatten(results)
+        return last, ys
+    # If the fault is the step's own, this raises it in JAX's words, and the loop is not to blame.
+    result = with_lax()
+    health.turn_off(failure, "JAX could not transform it")
+    return result
 
 
 def call(f: Callable[[], Result]) -> Result:
@@ -125,51 +125,3 @@ def call(f: Callable[[], Result]) -> Result:
 def map(f: Callable[[Any], Result], xs: Any) -> Result:
     """`jax.vmap(f)(xs)`, with `f` compiled like a step and run in SIMD lanes and threads."""
     return jax.vmap(lambda x: call(lambda: f(x)))(xs)
-
-
-@dataclasses.dataclass(frozen=True)
-class Route:
-    """How one loop runs. `operations` counts the scalar operations of a compiled step."""
-
-    compiled: bool
-    reason: str
-    length: int
-    operations: int = 0
-    lanes: int = 1
-
-    def __str__(self) -> str:
-        return f"{'compiled' if self.compiled else 'lax.scan'}, {self.length} steps: {self.reason}"
-
-
-def explain(function: Callable[..., Any], *args: Any, **kwargs: Any) -> list[Route]:
-    """The route of every loop in `function(*args, **kwargs)`, which is traced but not run."""
-    leaves, tree = jax.tree.flatten((args, kwargs))
-    arrays = {i: leaf for i, leaf in enumerate(leaves) if hasattr(leaf, "dtype")}
-
-    def call(arrays: dict[int, Any]) -> list[Any]:
-        args, kwargs = tree.unflatten(arrays.get(i, leaf) for i, leaf in enumerate(leaves))
-        return [x for x in jax.tree.leaves(function(*args, **kwargs)) if hasattr(x, "dtype")]
-
-    jaxpr = jax.make_jaxpr(call)(arrays).jaxpr
-    return list(_routes(pe.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0]))
-
-
-def _routes(jaxpr: Any) -> Iterator[Route]:
-    for eqn in jaxpr.eqns:
-        if eqn.primitive is loop_p:
-            loop = eqn.params["loop"]
-            try:
-                if jax.default_backend() != "cpu":
-                    raise Unsupported(f"the default device is a {jax.default_backend()}")
-                operations, lanes = lowering.plan(loop).operations, lowering.lane_count(loop)
-            except Unsupported as cause:
-                yield Route(False, str(cause), loop.length)
-                yield from _routes(loop.step.jaxpr)
-            else:
-                reason = f"{operations:,} operations a step, in {lanes} lane{'s' * (lanes > 1)}"
-                yield Route(True, reason, loop.length, operations, lanes)
-        elif eqn.primitive.name == "scan":
-            reason = "the step has side effects" if eqn.effects else "it was asked for"
-            yield Route(False, reason, eqn.params["length"])
-        for inner in jaxprs_in_params(eqn.params):
-            yield from _routes(inner)

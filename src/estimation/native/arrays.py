@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
+from . import signs
 from .graph import BOOL, Graph, Scalar, Unsupported
 
 Symbols = np.ndarray
@@ -69,14 +70,33 @@ def _rows(x: Symbols, axes: Index) -> Symbols:
 
 def _reduce(op: str, empty: Any, out: Result, x: Symbols, *, axes: Index, **_: Any) -> Symbols:
     if not x.size:
-        return out.full(empty)
-    totals = [functools.reduce(lambda a, b: a.apply(op, b), row) for row in _rows(x, axes)]
-    return np.array(totals, dtype=object).reshape(out.shape)
+        return out.full(empty if out.dtype.kind == "f" else _integer_identity(op, out.dtype))
+    rows = _rows(x, axes)
+    totals = np.array([functools.reduce(lambda a, b: a.apply(op, b), row) for row in rows], object)
+    return (begun_at_zero(totals, rows.shape[1]) if op == "add" else totals).reshape(out.shape)
+
+
+def _integer_identity(op: str, dtype: np.dtype) -> int:
+    low, high = (0, 1) if dtype == BOOL else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return {"add": 0, "mul": 1, "max": low, "min": high, "and": low | high, "or": 0}[op]
+
+
+def begun_at_zero(sums: Symbols, terms: int) -> Symbols:
+    """XLA adds several terms to +0, so their sum is never -0."""
+
+    def begin(total: Scalar) -> Scalar:
+        total = total + 0
+        # Adding it now costs one operation; later, all that follows might be needed twice.
+        is_real_sum = total.node.op in ("add", "sub")
+        return Scalar(signs.exact(total), total.taint) if is_real_sum else total
+
+    return each(begin, sums) if terms > 1 else sums
 
 
 def _accumulate(op: str, _: Result, x: Symbols, *, axis: int, reverse: bool) -> Symbols:
     flip = functools.partial(np.flip, axis=axis) if reverse else lambda x: x
-    return flip(np.frompyfunc(lambda a, b: a.apply(op, b), 2, 1).accumulate(flip(x), axis))
+    totals = flip(np.frompyfunc(lambda a, b: a.apply(op, b), 2, 1).accumulate(flip(x), axis))
+    return begun_at_zero(totals, x.shape[axis]) if op == "add" else totals
 
 
 def _precedes(a: Scalar, b: Scalar) -> Scalar:
@@ -121,6 +141,8 @@ def _placements(
     always: Scalar = graph.literal(True, BOOL)
     options = []
     for start, limit in zip(starts, limits, strict=True):
+        # A small integer cannot reach, or even name, every position.
+        limit = min(limit, np.iinfo(start.node.dtype).max)
         if clip:
             start = start.apply("max", 0).apply("min", limit)
         if start.known is None:

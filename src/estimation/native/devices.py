@@ -13,7 +13,6 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax._src.config import _check_vma
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
@@ -21,7 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from .masks import merge, on_tracers, pick
+from .masks import is_inexact, merge, on_tracers, pick
 
 Axes = frozenset[Hashable]
 _NO_MESH = AbstractMesh((), ())
@@ -166,8 +165,8 @@ def _batch(axis: Any, operands: Any, dims: Any, *, jaxpr: Jaxpr, **where: Any) -
 
 
 def _jvp(operands: Any, tangents: Any, *, jaxpr: Jaxpr, **where: Any) -> Any:
-    moving = [type(dx) is not ad.Zero and jnp.issubdtype(dx.dtype, jnp.inexact) for dx in tangents]
-    moved = [jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in jaxpr.outvars]
+    moving = [type(dx) is not ad.Zero and is_inexact(dx) for dx in tangents]
+    moved = [is_inexact(var.aval) for var in jaxpr.outvars]
 
     def linearize(*operands: Any) -> tuple[list[Any], Callable[..., list[Any]]]:
         def of_moving(*args: Any) -> tuple[list[Any], list[Any]]:

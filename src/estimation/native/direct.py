@@ -7,11 +7,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import lowering, runtime
+from . import runtime
 from .api import is_allowed
-from .emit import DATA, OPERANDS, RESULTS, SIZES, emit
-from .graph import Unsupported
-from .loop import Loop
+from .handler import DATA, OPERANDS, RESULTS, SIZES
+
+
+def _kernel(step: Any) -> Any:
+    """The step as a C function, or None if it is left to XLA."""
+    from . import lowering
+    from .emit import emit
+    from .loop import Loop
+
+    loop = Loop(step, 0, 0, 1, False)
+    try:
+        program = lowering.plan(loop)
+        text = emit(loop, program, [()] * len(step.in_avals), lanes=1)
+        return runtime.entry_point(runtime.register(text, lowering.pays(program, steps=1)))
+    except Exception as error:
+        lowering.give_way(error)
+        return None
 
 
 class Direct:
@@ -25,16 +39,10 @@ class Direct:
         traced = jax.jit(function).trace(*examples)
         step, self._lock = traced.jaxpr, threading.Lock()
         self._x64, self._jitted = jax.config.jax_enable_x64, None
-        loop = Loop(step, 0, 0, 1, False)
-        try:
-            if step.effects or not is_allowed():
-                raise Unsupported
-            program = lowering.plan(loop)
-        except Unsupported:
+        self._kernel: Any = _kernel(step) if is_allowed() and not step.effects else None
+        if self._kernel is None:
             self._jitted = traced.lower().compile()
             return
-        kernel = emit(loop, program, [()] * len(examples), lanes=1)
-        self._handler = runtime.handler(runtime.register(kernel, lowering.pays(program, steps=1)))
         self._inputs = [np.zeros(aval.shape, aval.dtype) for aval in step.in_avals]
         self._outputs = [np.zeros(aval.shape, aval.dtype) for aval in step.out_avals]
         # The parts of XLA's call frame that a kernel reads.
@@ -52,7 +60,7 @@ class Direct:
         with self._lock:
             for buffer, array in zip(self._inputs, arrays, strict=True):
                 buffer[...] = array
-            self._handler(self._frame)
+            self._kernel(self._frame)
             return [buffer.copy() for buffer in self._outputs]
 
     def _struct(self, pointers: dict[int, int]) -> int:

@@ -19,7 +19,9 @@ _SAME_NAME = (
 )
 
 
-def _apply(op: str, x: Scalar, *others: Scalar, **_: Any) -> Scalar:
+def _apply(op: str, x: Scalar, *others: Scalar, out_dtype: Any = None) -> Scalar:
+    if out_dtype is not None:
+        x = x.node.graph.convert(x, np.dtype(out_dtype))
     return x.apply(op, *(x.node.graph.convert(other, x.node.dtype) for other in others))
 
 
@@ -32,7 +34,7 @@ def _integer_pow(x: Scalar, *, y: int) -> Scalar:
     return root * root * x if y % 2 else root * root
 
 
-def _polynomial(x: Scalar, *coefficients: Scalar, **_: Any) -> Scalar:
+def _polynomial(x: Scalar, *coefficients: Scalar) -> Scalar:
     return functools.reduce(lambda total, term: total * x + term, reversed(coefficients))
 
 
@@ -76,21 +78,21 @@ def _bitcast(x: Scalar, *, new_dtype: np.dtype) -> Scalar:
 RULES: dict[str, Rule] = {
     **{name: functools.partial(_apply, name) for name in _SAME_NAME.split()},
     **series.RULES,
-    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c, **_: a * b + c),
+    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: a * b + c),
     "add_any": lambda x, y: x + y,
     "bitcast_convert_type": _bitcast,
     "clamp": lambda low, x, high: x.apply("max", low).apply("min", high),
-    "convert_element_type": lambda x, new_dtype, **_: x.node.graph.convert(x, np.dtype(new_dtype)),
+    "convert_element_type": lambda x, new_dtype: x.node.graph.convert(x, np.dtype(new_dtype)),
     "digamma": _digamma,
     "ge": lambda x, y: y.apply("le", x),
     "gt": lambda x, y: y.apply("lt", x),
     "integer_pow": _integer_pow,
     "is_finite": lambda x: x.apply("abs").apply("lt", math.inf),
-    "logistic": lambda x, **_: x.like(1) / ((-x).apply("exp") + 1),
+    "logistic": lambda x: x.like(1) / ((-x).apply("exp") + 1),
     "one_minus_square": lambda x: (x + 1) * (x.like(1) - x),
     "polynomial": _polynomial,
     "round": lambda x, rounding_method: x.apply("rint" if rounding_method else "round"),
-    "rsqrt": lambda x, **_: x.like(1) / x.apply("sqrt"),
+    "rsqrt": lambda x: x.like(1) / x.apply("sqrt"),
     "select_n": choose,
     "sign": _sign,
     "square": lambda x: x * x,

@@ -11,14 +11,10 @@ from typing import Any
 import numpy as np
 
 from .graph import BOOL, Node
+from .handler import DATA, OPERANDS, RESULTS, SIZES
 from .instructions import Writer, element_type
 from .loop import Loop
 from .schedule import Block, Schedule
-
-# The entries of the first operand; the size of each batch axis follows them.
-SIZES = ("blocks", "threads", "grain", "length", "members")
-# Byte offsets in XLA's FFI call frame and buffer, which its C ABI keeps stable.
-OPERANDS, RESULTS, DATA = 72, 112, 24
 
 
 def emit(loop: Loop, plan: Schedule, varies: Sequence[tuple[bool, ...]], lanes: int) -> str:

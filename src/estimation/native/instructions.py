@@ -9,7 +9,8 @@ import numpy as np
 from .graph import Node
 
 _FLOAT = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
-_INTRINSICS = {"abs": "fabs", **{name: name for name in ("sqrt", "floor", "ceil", "rint", "round")}}
+_SAME_NAME = ("sqrt", "floor", "ceil", "rint", "round", "maximum", "minimum")
+_INTRINSICS = {"abs": "fabs", **{name: name for name in _SAME_NAME}}
 _FLOAT_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
 

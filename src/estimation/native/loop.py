@@ -86,7 +86,7 @@ def run_with_scan(*operands: Any, loop: Loop) -> list[Any]:
         inner = functools.partial(
             run_with_scan, loop=dataclasses.replace(loop, batch=loop.batch[1:])
         )
-        axes = [0 if len(operand) == loop.batch[0] else None for operand in operands]
+        axes = [0 if operand.shape[0] == loop.batch[0] else None for operand in operands]
         members = [x if axis == 0 else x[0] for x, axis in zip(operands, axes, strict=True)]
         return jax.vmap(inner, in_axes=axes, axis_size=loop.batch[0])(*members)
 

@@ -1,4 +1,4 @@
-"""Take some items out of a flat list, and put others in their places."""
+"""Choose among the items of a flat list, and put others in their places."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -6,8 +6,13 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 
 Result = TypeVar("Result")
+
+
+def is_inexact(aval: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(aval.dtype, np.inexact))
 
 
 def pick(items: Sequence[Any], mask: Sequence[bool]) -> list[Any]:

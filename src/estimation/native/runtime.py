@@ -10,115 +10,17 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import llvmlite
-import llvmlite.binding as llvm
+
+from . import health, symbols
+from .handler import REFUSALS, handler_text
 
 MAX_THREADS = 64
 PREFIX = "native_loop_"
 
-# XLA first calls a handler with a metadata extension, to ask which FFI version it speaks. After
-# that, each call shares out the blocks of lanes: threads claim `grain` blocks at a time.
-_HANDLER = """
-define internal ptr @work(ptr %job) nounwind {
-entry:
-  %frame = load ptr, ptr %job
-  %claimed = getelementptr i8, ptr %job, i64 8
-  %blocks = call i64 @size(ptr %frame, i64 0)
-  %grain = call i64 @size(ptr %frame, i64 2)
-  br label %claim
-claim:
-  %first = atomicrmw add ptr %claimed, i64 %grain monotonic
-  %end = add i64 %first, %grain
-  br label %check
-check:
-  %block = phi i64 [%first, %claim], [%next, %run]
-  %exists = icmp ult i64 %block, %blocks
-  br i1 %exists, label %run, label %done
-run:
-  call void @run(ptr %frame, i64 %block)
-  %next = add i64 %block, 1
-  %mine = icmp ult i64 %next, %end
-  br i1 %mine, label %check, label %claim
-done:
-  ret ptr null
-}
-
-define internal i64 @size(ptr %frame, i64 %index) nounwind {
-  %operands.at = getelementptr i8, ptr %frame, i64 72
-  %operands = load ptr, ptr %operands.at
-  %buffer = load ptr, ptr %operands
-  %sizes.at = getelementptr i8, ptr %buffer, i64 24
-  %sizes = load ptr, ptr %sizes.at
-  %size.at = getelementptr i32, ptr %sizes, i64 %index
-  %size = load i32, ptr %size.at
-  %wide = zext i32 %size to i64
-  ret i64 %wide
-}
-
-define ptr @handler(ptr %frame) nounwind {
-entry:
-  %job = alloca [2 x i64], align 8
-  %extension.at = getelementptr i8, ptr %frame, i64 8
-  %extension = load ptr, ptr %extension.at
-  %plain = icmp eq ptr %extension, null
-  br i1 %plain, label %execute, label %inspect
-inspect:
-  %type.at = getelementptr i8, ptr %extension, i64 8
-  %type = load i32, ptr %type.at
-  %asked = icmp eq i32 %type, 1
-  br i1 %asked, label %describe, label %execute
-describe:
-  %metadata.at = getelementptr i8, ptr %extension, i64 24
-  %metadata = load ptr, ptr %metadata.at
-  %version.at = getelementptr i8, ptr %metadata, i64 24
-  store [3 x i32] [i32 0, i32 3, i32 0], ptr %version.at
-  ret ptr null
-execute:
-  store ptr %frame, ptr %job
-  %claimed = getelementptr i8, ptr %job, i64 8
-  store i64 0, ptr %claimed
-  %threads = call i64 @size(ptr %frame, i64 1)
-  call void @share(ptr %job, i64 %threads)
-  ret ptr null
-}
-"""
-
-# A thread that fails to start only leaves more blocks for the others.
-_WITH_THREADS = """
-declare i32 @pthread_create(ptr, ptr, ptr, ptr)
-declare i32 @pthread_join(ptr, ptr)
-
-define internal void @share(ptr %job, i64 %threads) nounwind {
-entry:
-  %thread = alloca ptr
-  %several = icmp ugt i64 %threads, 1
-  br i1 %several, label %start, label %alone
-start:
-  %error = call i32 @pthread_create(ptr %thread, ptr null, ptr @work, ptr %job)
-  %started = icmp eq i32 %error, 0
-  br i1 %started, label %together, label %alone
-together:
-  %others = sub i64 %threads, 1
-  call void @share(ptr %job, i64 %others)
-  %handle = load ptr, ptr %thread
-  call i32 @pthread_join(ptr %handle, ptr null)
-  ret void
-alone:
-  call ptr @work(ptr %job)
-  ret void
-}
-"""
-
-_WITHOUT_THREADS = """
-define internal void @share(ptr %job, i64 %threads) nounwind {
-  call ptr @work(ptr %job)
-  ret void
-}
-"""
-
 _lock = threading.RLock()
 # XLA cannot unregister a target, so the code behind one lives as long as the process.
-_engines: dict[str, llvm.ExecutionEngine] = {}
+_offered: list[Any] = []
+_engines: dict[str, Any] = {}
 _cache_folder: Path | None = None
 
 
@@ -138,62 +40,102 @@ def available_threads() -> int:
 
 
 @functools.cache
-def host() -> tuple[str, str]:
+def _llvm() -> Any:
+    """Imported late, since a system without a working llvmlite must still run `lax.scan`."""
+    import llvmlite.binding as llvm
+
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    return llvm
+
+
+@functools.cache
+def processor() -> tuple[str, str]:
+    """The name and the features of the processor."""
+    return _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
+
+
+def host() -> tuple[str, str]:
+    """`processor()`, or blanks where LLVM cannot tell; no kernel is made there."""
+    try:
+        return processor()
+    except Exception:
+        return "", ""
 
 
 def vector_bytes() -> int:
-    return 64 if "+avx512f" in host()[1] else 32
+    return 64 if "+avx512f" in processor()[1] else 32
 
 
 def register(kernel: str, optimise: bool) -> str:
     """Compile the text of a `@run` function, once, and return its name as an FFI target."""
-    text = kernel + _HANDLER + (_WITH_THREADS if os.name == "posix" else _WITHOUT_THREADS)
-    identity = repr((host(), llvmlite.__version__, optimise)) + text
+    text = kernel + handler_text()
+    identity = repr((processor(), _llvm().llvm_version_info, optimise)) + text
     name = PREFIX + hashlib.sha256(identity.encode()).hexdigest()[:32]
-    with _lock:
-        if not register_stored(name):
-            code = _machine_code(text, optimise)
-            if _cache_folder:
-                write_checked(_cache_folder / name, code)
-            _link(name, code)
+    if not register_stored(name):
+        with _lock:
+            if name not in _engines:
+                code = _machine_code(text, optimise)
+                _link(name, code)
+                if _cache_folder:
+                    write_checked(_cache_folder / name, code)
     return name
 
 
 def register_stored(name: str) -> bool:
     """Whether a kernel is registered, after looking for it in the cache if need be."""
+    if health.obstacle():
+        return False
     with _lock:
         if name not in _engines and _cache_folder and (code := read_checked(_cache_folder / name)):
-            _link(name, code)
+            # The kernel is then compiled again, which tells of any failure that remains.
+            with contextlib.suppress(Exception):
+                _link(name, code)
         return name in _engines
 
 
 def _link(name: str, code: bytes) -> None:
+    llvm = _llvm()
+    for symbol in sorted(symbols.undefined(code)):
+        llvm.add_symbol(symbol, symbols.address(symbol))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(optimise=False))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    address = ctypes.c_void_p(engine.get_function_address("handler"))
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")
+    if not (address := engine.get_function_address("handler")):
+        raise LookupError("the linked kernel has no entry point")
+    # Until the backend exists, XLA only queues a handler; a refusal would then break the backend.
+    jax.local_devices(backend="cpu")
+    _offered.append(engine)
+    capsule = jax.ffi.pycapsule(ctypes.c_void_p(address))
+    try:
+        jax.ffi.register_ffi_target(name, capsule, platform="cpu")
+    finally:
+        # The handler's own reason says more than XLA's.
+        check_calls()
     _engines[name] = engine
 
 
-def handler(name: str) -> Any:
-    """A registered kernel, as a C function of XLA's call frame."""
-    address = _engines[name].get_function_address("handler")
-    return ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(address)
+def check_calls() -> None:
+    """Raise if a handler has turned away a call from XLA."""
+    for engine in _offered:
+        if why := ctypes.c_int32.from_address(engine.get_global_value_address("refused")).value:
+            raise RuntimeError(REFUSALS[why])
 
 
-def _target_machine(optimise: bool) -> llvm.TargetMachine:
-    cpu, features = host()
+def entry_point(name: str) -> Any:
+    """A registered kernel, as a C function of the parts of XLA's call frame that it reads."""
+    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(_engines[name].get_function_address("execute"))
+
+
+def _target_machine(optimise: bool) -> Any:
+    (cpu, features), llvm = processor(), _llvm()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(cpu=cpu, features=features, opt=int(optimise), jit=True)
 
 
 def _machine_code(text: str, optimise: bool) -> bytes:
     # The graph is already folded and shared, so LLVM's optimiser is skipped: only code generation.
-    machine, module = _target_machine(optimise), llvm.parse_assembly(text)
+    machine, module = _target_machine(optimise), _llvm().parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     return machine.emit_object(module)

@@ -13,12 +13,12 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from . import algebra, arrays, elementwise
 from .arrays import Result, Symbols, each
-from .graph import Graph, Node, Unsupported
+from .graph import SCOPE_PREFIX, Graph, Node, Unsupported
 from .loop import Loop
+from .parameters import understood
 
 MAX_ELEMENTS = 20_000
 MAX_INNER_STEPS = 128
-SCOPE_PREFIX = "zeros_absorb_"
 _SCOPE = re.compile(SCOPE_PREFIX + "(True|False)")
 _ARRAY_RULES = arrays.RULES | algebra.RULES
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2"}
@@ -34,7 +34,7 @@ def scalarize(step: ClosedJaxpr) -> tuple[Graph, list[list[Node]]]:
         inputs.append(np.array(elements, dtype=object).reshape(aval.shape))
     with np.errstate(all="ignore"), _collector_paused():
         results = _evaluate(graph, step, inputs)
-        return graph, [[graph.settle(value) for value in result.flat] for result in results]
+        return graph, [[graph.exactly(value) for value in result.flat] for result in results]
 
 
 @contextlib.contextmanager
@@ -89,15 +89,28 @@ def _equation(graph: Graph, eqn: JaxprEqn, args: list[Symbols]) -> Any:
     dtypes = [_checked_dtype(aval) for aval in avals]
     if not avals:
         return []
+    # A call means its body, whatever it says of names, derivatives and memory.
+    if name in _CALLS:
+        return _evaluate(graph, params.get("call_jaxpr") or params["jaxpr"], args)
+    if not (name in elementwise.RULES or name in _ARRAY_RULES or name in _CONTROL_FLOW):
+        raise Unsupported(f"the step uses the primitive '{name}'")
+    params = understood(name, params)
+    adds = name in ("add", "add_any") and not graph.zeros_absorb
+    if adds and (term := _beside_zeros(*args)) is not None:
+        return np.broadcast_to(term, avals[0].shape)
     if name in elementwise.RULES:
         return each(functools.partial(elementwise.RULES[name], **params), *args)
     if name in _ARRAY_RULES:
         return _ARRAY_RULES[name](Result(graph, avals[0].shape, dtypes[0]), *args, **params)
-    if name in _CALLS:
-        return _evaluate(graph, params.get("call_jaxpr") or params["jaxpr"], args)
-    if name in _CONTROL_FLOW:
-        return _CONTROL_FLOW[name](graph, avals, args, **params)
-    raise Unsupported(f"the step uses the primitive '{name}'")
+    return _CONTROL_FLOW[name](graph, avals, args, **params)
+
+
+def _beside_zeros(a: Symbols, b: Symbols) -> Symbols | None:
+    """The other term, if one is all zeros. XLA drops that one, so a -0 in the other stays."""
+    for zeros, other in ((b, a), (a, b)):
+        if all(value.known == 0 for value in zeros.flat):
+            return other
+    return None
 
 
 def _cond(graph: Graph, _: Any, args: list[Symbols], *, branches: Any, **params: Any) -> Any:

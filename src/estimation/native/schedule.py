@@ -9,7 +9,7 @@ from .graph import Graph, Node
 Guard = frozenset[tuple[Node, bool]]
 _ALWAYS: Guard = frozenset()
 _CHEAP = {"add", "sub", "mul", "neg", "abs", "select", "poison", "lt", "le", "eq", "ne", "and"}
-_CHEAP |= {"or", "not", "xor", "max", "min", "convert", "bitcast"}
+_CHEAP |= {"or", "not", "xor", "max", "min", "maximum", "minimum", "convert", "bitcast"}
 _MIN_BRANCH_COST = 30
 
 

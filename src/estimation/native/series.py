@@ -10,6 +10,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from . import signs
 from .graph import Scalar
 
 _FLOAT, _INT = np.dtype(np.float64), np.dtype(np.int64)
@@ -63,13 +64,16 @@ def _log(x: Scalar) -> Scalar:
 
 
 def _rule(op: str, series: Callable[[Scalar], Scalar], low: float, high: float) -> Callable:
-    def rule(x: Scalar, **_: object) -> Scalar:
+    def rule(x: Scalar) -> Scalar:
         node = x.node
         if node.dtype != _FLOAT or node.constant is not None:
             return x.apply(op)
         covered = node.like(low).apply("lt", node).apply("and", node.apply("lt", high))
         library = node.apply(op)
-        return Scalar(covered.select(series(node).node, library).node, x.taint)
+        result = covered.select(series(node).node, library).node
+        # The series takes both zeros to +0.
+        odd = op == "sin" and not node.graph.zeros_absorb
+        return Scalar(result, x.taint, signs.of_odd_function(x, result) if odd else None)
 
     return rule
 

@@ -6,17 +6,19 @@ Reverse mode transposes that second loop into a sweep in the other direction.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
+from jax._src import checkify
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxprs_in_params
 from jax.interpreters import ad, batching
 from jax.interpreters import partial_eval as pe
 
-from .loop import Loop, loop_p, shape_of
-from .masks import merge, pick
+from .loop import Loop, loop_p, run_with_scan, shape_of
+from .masks import is_inexact, merge, pick
 
 
 def _batch(axis: Any, operands: Any, dims: Any, *, loop: Loop) -> tuple[list[Any], list[Any]]:
@@ -64,10 +66,6 @@ def _drop_unused(wanted: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn |
     return used, eqn.replace(invars=operands, outvars=results, params={"loop": loop})
 
 
-def _is_inexact(aval: Any) -> bool:
-    return bool(jnp.issubdtype(aval.dtype, jnp.inexact))
-
-
 def _spread(loop: Loop, moving: list[bool]) -> tuple[list[bool], list[bool]]:
     """The operands and results that may have a tangent, once it has gone round the loop."""
     jaxpr = loop.step.jaxpr
@@ -75,7 +73,7 @@ def _spread(loop: Loop, moving: list[bool]) -> tuple[list[bool], list[bool]]:
         reached = set(pick(jaxpr.invars, moving))
         for eqn in jaxpr.eqns:
             if any(isinstance(var, Var) and var in reached for var in eqn.invars):
-                reached.update(var for var in eqn.outvars if _is_inexact(var.aval))
+                reached.update(var for var in eqn.outvars if is_inexact(var.aval))
         results = [isinstance(var, Var) and var in reached for var in jaxpr.outvars]
         consts, carry, rows = loop.split_inputs(moving)
         new_carry = [old or new for old, new in zip(carry, results, strict=False)]
@@ -84,13 +82,34 @@ def _spread(loop: Loop, moving: list[bool]) -> tuple[list[bool], list[bool]]:
         moving = consts + new_carry + rows
 
 
+def _holds_custom_vjp(jaxpr: Any) -> bool:
+    def inner(eqn: JaxprEqn) -> Any:
+        is_loop = eqn.primitive is loop_p
+        return [eqn.params["loop"].step.jaxpr] if is_loop else jaxprs_in_params(eqn.params)
+
+    return any(
+        eqn.primitive.name == "custom_vjp_call" or any(map(_holds_custom_vjp, inner(eqn)))
+        for eqn in jaxpr.eqns
+    )
+
+
 def _jvp(operands: Any, tangents: Any, *, loop: Loop) -> tuple[list[Any], list[Any]]:
-    moving = [type(dx) is not ad.Zero and _is_inexact(dx) for dx in tangents]
+    moving = [type(dx) is not ad.Zero and is_inexact(dx) for dx in tangents]
     moving, moved = _spread(loop, moving)
     avals = loop.split_inputs(loop.step.in_avals)
     d_avals = [pick(*pair) for pair in zip(avals, loop.split_inputs(moving), strict=True)]
 
-    recording = loop.with_step(lambda c, carry, x: loop.call_step(*c, *carry, *x) + carry, *avals)
+    def recording_step(consts: list[Any], carry: list[Any], rows: list[Any]) -> list[Any]:
+        at = consts + carry + rows
+        if not _holds_custom_vjp(loop.step.jaxpr):
+            return loop.call_step(*at) + carry
+        # Its forward rule takes the function's place, and that can be differentiated again.
+        results, _ = jax.linearize(
+            lambda *args: loop.call_step(*merge(at, moving, args)), *pick(at, moving)
+        )
+        return results + carry
+
+    recording = loop.with_step(recording_step, *avals)
     recorded = run(recording, *operands)
     results, history = recorded[: len(moved)], recorded[len(moved) :]
 
@@ -168,8 +187,14 @@ def _transpose(cotangents: Any, *all_operands: Any, loop: Loop) -> list[Any]:
     return merge([None] * len(used), used, merge([None] * len(linear), linear, pulled))
 
 
-def register() -> None:
-    batching.fancy_primitive_batchers[loop_p] = _batch
-    ad.primitive_jvps[loop_p] = _jvp
-    ad.primitive_transposes[loop_p] = _transpose
-    pe.dce_rules[loop_p] = _drop_unused
+def _checkify(error: Any, enabled: Any, *operands: Any, loop: Loop) -> Any:
+    """A kernel makes no checks, so a checked loop is a `lax.scan`."""
+    jaxpr = jax.make_jaxpr(functools.partial(run_with_scan, loop=loop))(*operands)
+    return checkify.checkify_jaxpr(jaxpr, enabled, error, *operands)
+
+
+batching.fancy_primitive_batchers[loop_p] = _batch
+ad.primitive_jvps[loop_p] = _jvp
+ad.primitive_transposes[loop_p] = _transpose
+pe.dce_rules[loop_p] = _drop_unused
+checkify.error_checks[loop_p] = _checkify
