@@ -38,7 +38,8 @@ class Navigator:
     ) -> None:
         self._robot, self._noise, self._imu = as_robot(robot), noise or Noise(), imu
         self._model = build_model(self._robot, self._noise, start, imu=imu)
-        self._stream = est.Stream(self._model, dtype=np.float64)
+        # A wheel that is rejected for long is slipping, which each step reports.
+        self._stream = est.Stream(self._model, dtype=np.float64, watch=False)
         self._slip = np.zeros(len(self._robot.names), bool)
         self._reading: tuple[float, np.ndarray] | None = None
         self._sample = np.zeros(6)

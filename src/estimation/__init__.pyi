@@ -49,3 +49,5 @@ from .status import EstimationError as EstimationError
 from .status import Status as Status
 from .trees import get_field as get_field
 from .trees import set_fields as set_fields
+from .trouble import Trouble as Trouble
+from .trouble import TroubleWarning as TroubleWarning

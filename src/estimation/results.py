@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from .manifolds import State, tangent_size
 from .observability import Observability
 from .status import Status
+from .trouble import Trouble
 
 
 class Moments(NamedTuple):
@@ -26,6 +27,9 @@ class FilterResult(eqx.Module):
 
     `params` and `params_cov` are empty without static parameters. `effective_sample_size` comes
     only from `Particle`, and `lagged` only from `FixedLag`; otherwise they are None.
+
+    `trouble` holds the signs that the estimate is wrong although its `status` is ok. It is None
+    for a streaming step that is not watched.
     """
 
     mean: State
@@ -39,6 +43,7 @@ class FilterResult(eqx.Module):
     params_cov: Float[Array, "... p p"]
     effective_sample_size: Float[Array, "..."] | None = None
     lagged: Moments | None = None
+    trouble: Trouble | None = None
 
 
 class SmoothResult(eqx.Module):
@@ -50,7 +55,9 @@ class SmoothResult(eqx.Module):
 
     `cost` is minus the log of the joint density, and `cost_history` its value at the start and
     after each iteration, the last repeated to the end. It starts at infinity unless the initial
-    guess is a possible trajectory. `FixedLag` leaves the last four fields None.
+    guess is a possible trajectory. `FixedLag` leaves these, `iterations` and `observability` None.
+
+    `trouble` holds the signs that the estimate is wrong although its `status` is ok.
     """
 
     mean: State
@@ -64,6 +71,7 @@ class SmoothResult(eqx.Module):
     cost_history: Float[Array, " iterations"] | None = None
     iterations: Int[Array, ""] | None = None
     observability: Observability | None = None
+    trouble: Trouble | None = None
 
 
 def split_joint(

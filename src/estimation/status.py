@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .trees import is_floating, is_traced, select
+from .trouble import Trouble, warn, warn_when_run
 
 T = TypeVar("T")
 
@@ -115,18 +116,28 @@ def never_throwing(silence: bool) -> AbstractContextManager[Any]:
     return _silenced(silence)
 
 
-def checked(result: T, status: Status, throw: bool, detail: str = "") -> T:
-    """Raise if `status` is a failure: at once, or when traced code runs."""
-    if not throw or _silenced.value:
+def checked(
+    result: T, status: Status, throw: bool, detail: str = "", trouble: Trouble | None = None
+) -> T:
+    """Raise if `status` is a failure, and warn of `trouble`: at once, or when traced code runs.
+
+    Traced code does neither without `throw`, and so never calls back into Python.
+    """
+    if _silenced.value:
         return result
-    if not is_traced(status):
-        if not status:
-            raise EstimationError(status.message + detail, result)
+    if throw and not is_traced(status) and not status:
+        hint = f"\nIt may be because {trouble}" if not is_traced(trouble) and trouble else ""
+        raise EstimationError(status.message + detail + hint, result)
+    if trouble is not None and not is_traced(trouble):
+        warn(trouble)
+    if not (throw and is_traced((status, trouble))):
         return result
     slots = range(max(len(status.slots), 1))
     hint = " (With throw=False, the status gives the row and the other members finish.)"
     messages = [f"{status._describe(code, -1, slot)}.{hint}" for code in Cause for slot in slots]
     which = status.code * len(slots) + status.slot
     failed = eqx.branched_error_if(~status.ok, ~status.ok, which, messages)
+    if trouble is not None and is_traced(trouble):
+        failed |= warn_when_run(trouble)
     # Each array depends on the check separately, so the unused ones can still be dropped.
     return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x) if is_floating(x) else x, result)

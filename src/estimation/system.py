@@ -105,6 +105,24 @@ class System(eqx.Module):
         with users_code():
             return mean, Noise.of(cost, mean, self.dtype, "the transition")
 
+    def integer_parts(self, row: Row) -> tuple[str, ...]:
+        """The parts of the state that the model gives as integer or boolean arrays.
+
+        A plain Python int, as in `return 0, cost`, is only a way to write a number.
+        """
+        names: list[str] = []
+
+        def look() -> None:
+            x = self.prior({})[0]
+            self.transition((x, {}), row.u, row.dt)  # for its checks of what comes back
+            for state, _ in (self.model.initial(), self.model.transition(x, row.u, row.dt)):
+                for path, leaf in jax.tree.leaves_with_path(state):
+                    if not is_floating(leaf) and type(leaf) is not int and jnp.size(leaf):
+                        names.append(jax.tree_util.keystr(path, simple=True, separator=".") or "x")
+
+        jax.eval_shape(look)
+        return tuple(dict.fromkeys(names))
+
     def move(self, state: Joint, row: Row) -> tuple[Joint, Noise]:
         """The centre of the next joint state, and the noise of its `x`."""
         x, params = state

@@ -6,6 +6,7 @@ from jaxlie import SO2, SO3
 
 import estimation as est
 from reference import Attitude
+from spheres import LEAST_ALIGNED, SIGN_SEAM, WHIRL, Direction, basis
 
 UNIT = est.Gaussian(1.0)
 
@@ -47,6 +48,20 @@ class Singular(Angle):
         return Singular(self.value + jnp.sign(delta[0]) * jnp.linalg.norm(delta))
 
 
+class Unwrapped(Angle):
+    """It wraps when it moves, but not when it subtracts."""
+
+    def plus(self, delta):
+        return Unwrapped((self.value + delta[0] + np.pi) % (2 * np.pi) - np.pi)
+
+
+class OwnBasis(Direction):
+    """Its difference is in the wrong element's basis, which shows only across the seam."""
+
+    def minus(self, other):
+        return -other.v @ basis(self.v, self.chart) / (self.v @ other.v)
+
+
 class Unnormalised(est.Cost):
     def penalty(self, distance2, dim):
         return distance2
@@ -79,6 +94,10 @@ MISTAKES = {
     "dof depends on the state": model(cost=lambda x: est.StudentT(1.0, 4 + x[0])),
     "norm 2, not 1": model(start=SO2(np.array([2.0, 0]))),
     "must be d": model(start=Backward(np.array(0.3))),
+    "must be d everywhere, but gives .* at x = -?3": model(start=Unwrapped(np.array(0.3))),
+    "must use the tangent basis of x": model(
+        start=OwnBasis(np.array([1.0, 0, 0.1]) / np.hypot(1, 0.1), np.array(float(SIGN_SEAM)))
+    ),
     "NaN derivative at a zero step": model(start=Singular(np.array(0.3))),
     "penalty integrates to 1.145": model(cost=Unnormalised(1.0)),
 }
@@ -94,6 +113,16 @@ def test_right_models_pass():
     attitude = Attitude(0.1, est.StudentT(0.1), SO3(np.array([1.0, 0, 0, 0])))
     assert str(est.check_model(attitude, u=np.zeros(3))) == "no problem found"
     assert est.check_model(model(start=Angle(np.array(0.3)), cost=Normalised(1.0))).ok
+
+
+@pytest.mark.parametrize("chart", [SIGN_SEAM, LEAST_ALIGNED, WHIRL])
+def test_a_valid_manifold_passes_right_on_its_seam(chart):
+    start = Direction(np.array([1.0, 0, 0]), np.array(float(chart)))
+    assert str(est.check_model(model(start=start, sense=lambda x, u: x.v))) == "no problem found"
+
+
+def test_an_integer_state_is_noted():
+    assert "integers or booleans in x," in est.check_model(model(start=(0, 0))).notes[0]
 
 
 def test_the_data_are_checked_with_the_model():

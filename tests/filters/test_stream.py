@@ -1,3 +1,5 @@
+import copy
+import pickle
 from pathlib import Path
 
 import jax
@@ -9,6 +11,7 @@ import estimation as est
 from reference import Cart
 
 MODEL = Cart(np.array([0.1, 0.5]), est.Gaussian(1.0))
+STEADY = Cart(np.array([0.01, 0.001]), est.StudentT(1.0))
 T = np.cumsum(np.linspace(0.1, 0.5, 10))
 Y = np.where(np.arange(10) == 4, np.nan, np.sin(T))[:, None]
 DATA = est.Data(T, {"gps": Y})
@@ -45,6 +48,42 @@ def test_version_1_states_still_open(name):
     np.testing.assert_allclose(
         last.mean, est.filter(MODEL, DATA, METHODS[name]).mean[-1], atol=1e-8
     )
+
+
+def test_a_version_2_state_opens_with_its_count_of_rejections():
+    """It was saved after 30 samples of zero, and then 20 that were rejected."""
+    sample = Path(__file__).parents[1] / "samples" / "stream_v2_extended.json"
+    stream = est.Stream(STEADY).load(sample)
+    for t in range(50, 59):
+        assert not stream.step(t, {"gps": 500.0}).trouble
+    with pytest.warns(est.TroubleWarning, match="from row 30"):
+        assert abs(stream.step(59, {"gps": 500.0}).mean[0]) < 1
+
+
+def pickled(stream):
+    return pickle.loads(pickle.dumps(stream))
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, pickled])
+@pytest.mark.parametrize("name", METHODS)
+def test_a_copy_of_a_stepped_stream_goes_on_by_itself(name, duplicate):
+    stream = duplicate(est.Stream(MODEL, METHODS[name]))
+    feed(stream, range(6))
+    twin, stray = duplicate(stream), duplicate(stream)
+    stray.step(T[6], {"gps": 3.0})
+    ours, theirs = (feed(each, range(6, 10))[-1] for each in (stream, twin))
+    jax.tree.map(np.testing.assert_array_equal, ours, theirs)
+    np.testing.assert_allclose(ours.mean, est.filter(MODEL, DATA, METHODS[name]).mean[-1])
+    assert stray.state.progress.rows == 7
+
+
+def test_a_pickle_keeps_float64_and_the_count_of_rejections_whatever_jaxs_flag_says():
+    with jax.enable_x64(False):
+        stream = est.Stream(STEADY, dtype=np.float64)
+        for t in range(59):
+            stream.step(t, {"gps": 0.0 if t < 30 else 500.0})
+        with pytest.warns(est.TroubleWarning, match="from row 30"):
+            assert pickled(pickled(stream)).step(59, {"gps": 500.0}).mean.dtype == np.float64
 
 
 def test_a_bad_sample_is_refused_and_loses_nothing(tmp_path):

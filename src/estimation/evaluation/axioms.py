@@ -12,11 +12,16 @@ from jaxtyping import Array
 
 from ..costs import Cost
 from ..manifolds import Manifold, State, elements
-from ..trees import all_finite
+from ..trees import all_finite, cast, take
 
 # How many of a group's first parameters are its rotation, which has unit norm.
 _ROTATION_SIZES = {SO2: 2, SE2: 2, SO3: 4, SE3: 4}
 _TOLERANCE = 1e-3
+# Walks over a manifold, long enough to go half way round a unit sphere.
+_WALKS, _WALK_STEPS, _STRIDE = 64, 50, 0.07
+# Far from the prior only gross errors count, and only in several walks: a valid basis may lose its
+# digits right beside a singular point.
+_ROUGH_TOLERANCE, _FAILING_WALKS = 0.1, 3
 
 
 def unnormalised(value: State) -> str:
@@ -70,6 +75,43 @@ def manifold_problems(element: Manifold) -> Iterator[str]:
         )
     elif not _close(derivatives[0], np.eye(size)):
         yield f"{kind}'s x.plus(d).minus(x) must have the identity as its derivative at d = 0"
+    else:
+        yield from _problems_elsewhere(element)
+
+
+def _problems_elsewhere(element: Manifold) -> Iterator[str]:
+    """The same laws on walks away from the element, whose steps cross any seam on the way."""
+    kind, size = type(element).__name__, element.tangent_size
+    rng, dtype = np.random.default_rng(0), jax.tree.leaves(element)[0].dtype
+    # Each walk keeps roughly to one heading, or it would not get far.
+    steps = rng.normal(size=(_WALKS, 1, size)) + 0.3 * rng.normal(size=(_WALKS, _WALK_STEPS, size))
+    steps = (_STRIDE * steps / np.linalg.norm(steps, axis=-1, keepdims=True)).astype(dtype)
+
+    def visit(here: Manifold, step: Array) -> tuple[Manifold, tuple[Manifold, Array, Array]]:
+        there = cast(here.plus(step), dtype)
+        slope = jax.jacfwd(lambda d: here.plus(d).minus(here))(jnp.zeros_like(step))
+        return there, (here, there.minus(here), slope)
+
+    walk = jax.jit(jax.vmap(lambda steps: jax.lax.scan(visit, element, steps)[1]))
+    places, back, slopes = jax.device_get(walk(steps))
+    lost = ~(np.linalg.norm(back - steps, axis=-1) <= _ROUGH_TOLERANCE * _STRIDE)
+    skewed = ~(np.abs(slopes - np.eye(size)) <= _ROUGH_TOLERANCE).all(axis=(-2, -1))
+    if (lost | skewed).any(axis=1).sum() < _FAILING_WALKS:
+        return
+    # The earliest step that fails, as a walk may have left the manifold after it.
+    step, member = np.argwhere((lost | skewed).T)[0]
+    at = f"at x = {_shown(take(places, (member, step)))}"
+    if skewed[member, step]:
+        yield (
+            f"{kind}'s x.plus(d).minus(x) must have the identity as its derivative at d = 0, but "
+            f"not so {at}: its tangent basis there is degenerate, or is not that of minus"
+        )
+    else:
+        yield (
+            f"{kind}'s x.plus(d).minus(x) must be d everywhere, but gives "
+            f"{_shown(back[member, step])} for {_shown(steps[member, step])} {at}; y.minus(x) must "
+            "use the tangent basis of x, also where y lies across a seam or a wrap"
+        )
 
 
 def cost_problems(cost: Cost, dim: int) -> Iterator[str]:

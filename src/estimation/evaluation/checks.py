@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..costs import Cost
-from ..data import Data, as_arrays, rows_of
+from ..data import Data, Row, as_arrays, rows_of
 from ..manifolds import Manifold, State, elements, tangent_names
 from ..model import Constraint, Model
 from ..readings import conform, read, unpack
 from ..system import System, check_sensors, working_dtype
 from ..trees import cast, is_floating, take
+from ..trouble import INTEGER, trouble_of
 from .axioms import cost_problems, first_line, manifold_problems, unnormalised
 from .probes import Output, Part, Point, Probe, finite_rows, index_error, probe
 
@@ -195,6 +196,9 @@ class _Inspection:
             self.notes.append(f"{label} does not vary with the state near the prior's centre")
         if part is _transition:
             self._note_raw_quaternions(example.value)
+            row = Row(dt=point.dt, y={}, u=point.u, first=jnp.array(False), active=jnp.array(True))
+            if integers := {(INTEGER, name): 0 for name in self.system.integer_parts(row)}:
+                self.notes.append(trouble_of(integers).message)
 
     def _numeric_problem(self, found: Probe, counts: np.ndarray) -> str:
         def failing(tree: PyTree) -> np.ndarray:

@@ -101,6 +101,8 @@ def diagnose(result: FilterResult | SmoothResult, data: Data, *, truth: State = 
         )
     result, t = jax.device_get(result), _elapsed(data)
     problems = [] if result.status else [f"the estimator failed: {result.status}"]
+    if result.trouble:
+        problems += result.trouble.message.splitlines()
     sensors = {}
     for name, weights in result.weights.items():
         if (measured := ~np.asarray(np.isnan(weights).all(1))).any():

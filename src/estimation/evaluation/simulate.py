@@ -24,6 +24,7 @@ from ..system import (
     working_dtype,
 )
 from ..trees import cast, compiled, take
+from ..trouble import INTEGER, Trouble, trouble_of
 
 
 def _blank_unless(when: Array, measurement: State) -> State:
@@ -37,7 +38,9 @@ def _blank_unless(when: Array, measurement: State) -> State:
 
 
 @compiled
-def _simulate(model: Model, key: PRNGKeyArray, rows: Row) -> tuple[State, dict[str, State], Status]:
+def _simulate(
+    model: Model, key: PRNGKeyArray, rows: Row
+) -> tuple[State, dict[str, State], Status, Trouble]:
     system = System(model, {}, working_dtype(System(model, {}, working_dtype()).prior({})[0]))
     rows, origin = cast(rows, system.dtype), system.origin()[0]
 
@@ -81,7 +84,8 @@ def _simulate(model: Model, key: PRNGKeyArray, rows: Row) -> tuple[State, dict[s
 
     inputs = (rows, jnp.arange(len(normal)), moves, errors)
     (_, status), (states, y) = loops.scan(step, (origin, success(slots)), inputs)
-    return states, y, status
+    integers = {(INTEGER, name): 0 for name in system.integer_parts(take(rows, 0))}
+    return states, y, status, trouble_of(integers)
 
 
 def simulate(
@@ -93,6 +97,6 @@ def simulate(
     the trajectory. With `throw=False`, a model that fails simply returns what it computed.
     """
     data = Data(t, {}, u)
-    states, y, status = _simulate(model, key, rows_of(data))
-    states, y = checked((states, y), status, throw)
+    states, y, status, trouble = _simulate(model, key, rows_of(data))
+    states, y = checked((states, y), status, throw, trouble=trouble)
     return states, eqx.tree_at(lambda data: data.y, data, y)

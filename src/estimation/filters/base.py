@@ -14,6 +14,7 @@ from ..readings import Reading
 from ..results import FilterResult, split_joint
 from ..status import Status
 from ..system import Joint, System
+from .evidence import Clues
 
 PerSensor = dict[str, Float[Array, " m"]]
 
@@ -23,13 +24,15 @@ class Filter(eqx.Module):
 
     # False for a step that holds loops of its own, which are then the ones to compile.
     _small_step: ClassVar[bool] = True
+    # False for an update that learns only from the sensors' means.
+    _sees_scales: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _init(self, system: System, u: PyTree) -> Any:
         """The carry before the first row. `u` is an example of one row's input."""
 
     @abc.abstractmethod
-    def _step(self, system: System, carry: Any, row: Row) -> tuple[Any, FilterResult]:
+    def _step(self, system: System, carry: Any, row: Row) -> tuple[Any, FilterResult, Clues]:
         """The next carry, and a result with this row's own log likelihood and status."""
 
 

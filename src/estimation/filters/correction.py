@@ -24,12 +24,15 @@ class Linearised(NamedTuple):
 
 
 class Correction(NamedTuple):
+    """`best` are the variances that the Kalman gain leaves, even if another gain is used."""
+
     delta: Float[Array, " n"]
     factor: Factor
     log_likelihood: Float[Array, ""]
     whitened: PerSensor
     weights: PerSensor
     conflicts: dict[str, Bool[Array, ""]]
+    best: Float[Array, " n"]
 
 
 def by_sensor(readings: dict[str, Reading], rows: Array) -> dict[str, Array]:
@@ -101,8 +104,17 @@ def correct(
 
     delta, factor, log_likelihood = state
     # Make exact what a hard constraint has pinned, so that the next one finds nothing to correct.
-    pinned = jnp.where(any_hard, factor.variances() <= negligible * variances, False)
+    left = factor.variances()
+    pinned = jnp.where(any_hard, left <= negligible * variances, False)
     factor = Factor(
         jnp.where(pinned[:, None], 0, factor.lower), jnp.where(pinned, 0, factor.diagonal)
+    ).tidy()
+    return Correction(
+        delta=delta,
+        factor=factor,
+        log_likelihood=log_likelihood,
+        whitened=whitened,
+        weights=weights,
+        conflicts=conflicts,
+        best=jnp.where(pinned, 0, left),
     )
-    return Correction(delta, factor.tidy(), log_likelihood, whitened, weights, conflicts)

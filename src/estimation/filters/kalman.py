@@ -1,7 +1,7 @@
 """The step that the extended and unscented filters share."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -17,6 +17,7 @@ from ..system import FIRST_SENSOR_SLOT, Joint, System, check_row
 from ..trees import select
 from .base import Belief, Filter, origin_belief, recentred, row_result
 from .correction import Correction, Linearised
+from .evidence import Clues, Variances
 from .robust import ROUNDS, Whitened, likelihood_correction
 
 Update = tuple[Correction, dict[str, Linearised]]
@@ -48,6 +49,8 @@ def move_linearly(system: System, belief: Belief, row: Row) -> Moved:
 
 
 class Kalman(Filter):
+    _sees_scales: ClassVar[bool] = False
+
     @abc.abstractmethod
     def _move(self, system: System, belief: Belief, row: Row) -> Moved: ...
 
@@ -60,10 +63,11 @@ class Kalman(Filter):
     def _init(self, system: System, u: PyTree) -> Belief:
         return origin_belief(system)
 
-    def _step(self, system: System, carry: Belief, row: Row) -> tuple[Belief, FilterResult]:
+    def _step(self, system: System, carry: Belief, row: Row) -> tuple[Belief, FilterResult, Clues]:
         moved = self._move(system, carry, row)
         predicted = moved.with_noise()
         correction, sensors = self._update(system, predicted, row)
+        variances = Variances.of(predicted.factor.variances(), correction.best, moved.noise)
         if moved.noise.robust and sensors:
             needed = jnp.any(jnp.concatenate([b.active for b in moved.noise.blocks if b.robust]))
             needed &= jnp.any(jnp.concatenate([s.reading.present for s in sensors.values()]))
@@ -78,7 +82,8 @@ class Kalman(Filter):
         innovations = {name: sensor.innovation for name, sensor in sensors.items()}
         per_sensor = (innovations, correction.whitened, correction.weights)
         cov, log_likelihood = belief.factor.dense(), correction.log_likelihood
-        return belief, row_result(belief.mean, cov, log_likelihood, status, readings, per_sensor)
+        result = row_result(belief.mean, cov, log_likelihood, status, readings, per_sensor)
+        return belief, result, Clues(readings, variances)
 
     def _reweigh_move(
         self, system: System, moved: Moved, row: Row, predicted: Factor, correction: Correction

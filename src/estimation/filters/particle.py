@@ -23,6 +23,7 @@ from ..system import FIRST_SENSOR_SLOT, Joint, System, check_row
 from ..trees import is_traced, select, take
 from .base import Filter, row_result
 from .correction import by_sensor
+from .evidence import Clues, Variances
 
 
 class Cloud(NamedTuple):
@@ -79,7 +80,7 @@ class Particle(Filter):
         log_weights = jnp.full(self.num_particles, -math.log(self.num_particles), system.dtype)
         return Cloud(particles, log_weights, jax.random.key_data(key))
 
-    def _step(self, system: System, carry: Cloud, row: Row) -> tuple[Cloud, FilterResult]:
+    def _step(self, system: System, carry: Cloud, row: Row) -> tuple[Cloud, FilterResult, Clues]:
         key, draw_key, resample_key = jax.random.split(jax.random.wrap_key_data(carry.key), 3)
         particles, before = self._resampled(resample_key, carry, row)
 
@@ -98,7 +99,7 @@ class Particle(Filter):
         log_likelihood = jax.nn.logsumexp(before - costs)
         log_weights = before - costs - log_likelihood
         weights = jnp.exp(log_weights)
-        mean, cov = _moments(particles, weights)
+        mean, cov, spread = _moments(particles, weights)
 
         readings = system.observe(mean, row)
         status = check_row(row, noise, readings, (mean, log_likelihood))
@@ -117,7 +118,11 @@ class Particle(Filter):
         result = row_result(
             mean, cov, log_likelihood, status, readings, per_sensor, effective_sample_size=size
         )
-        return Cloud(particles, log_weights, jax.random.key_data(key)), result
+        predicted = jnp.exp(before) @ (spread - jnp.exp(before) @ spread) ** 2
+        # A cloud that shrinks by more than its size has collapsed, and not learnt that much.
+        updated = jnp.maximum(jnp.diag(cov), predicted / self.num_particles)
+        clues = Clues(readings, Variances.of(predicted, updated, noise))
+        return Cloud(particles, log_weights, jax.random.key_data(key)), result, clues
 
     def _resampled(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> tuple[Joint, Array]:
         weights = jnp.exp(lax.stop_gradient(cloud.log_weights))
@@ -135,8 +140,9 @@ def _residuals(readings: Iterable[Reading]) -> Float[Array, " m"]:
     return join([jnp.where(reading.present, reading.residual, 0) for reading in readings])
 
 
-def _moments(particles: Joint, weights: Array) -> tuple[Joint, Array]:
-    """The weighted mean on the manifold, refined from the heaviest particle, and the covariance."""
+def _moments(particles: Joint, weights: Array) -> tuple[Joint, Array, Array]:
+    """The weighted mean on the manifold, refined from the heaviest particle; the covariance; and
+    each particle's offset."""
 
     def offsets(centre: Joint) -> Array:
         return loops.map(lambda particle: minus(particle, centre), particles)
@@ -146,7 +152,7 @@ def _moments(particles: Joint, weights: Array) -> tuple[Joint, Array]:
         mean = plus(mean, weights @ offsets(mean))
     spread = offsets(mean)
     cov = (spread.T * weights[None]) @ spread
-    return mean, (cov + cov.T) / 2
+    return mean, (cov + cov.T) / 2, spread
 
 
 def _innovations(

@@ -1,12 +1,10 @@
 """Run any filter over a recording, or one row at a time."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,12 +16,15 @@ from ..model import Model
 from ..results import FilterResult
 from ..status import Status, checked, success
 from ..system import Static, System, as_priors, check_priors, keep_first, working_dtype
-from ..trees import cast, compiled, suggestion
+from ..trees import cast, compiled, suggestion, take
+from ..trouble import NOWHERE, Trouble, news, trouble_of
 from .base import Filter
+from .evidence import Clues, Epsilons
 from .extended import Extended
 from .fixed_gain import FixedGain
 from .particle import Particle
 from .unscented import Unscented
+from .watch import Watch, epsilons_of
 
 _NAMED: dict[str, type[Filter]] = {
     "extended": Extended,
@@ -67,31 +68,45 @@ def start(system: System, method: Filter, u: PyTree) -> Progress:
 
 def advance(
     system: System, method: Filter, progress: Progress, row: Row
-) -> tuple[Progress, FilterResult]:
+) -> tuple[Progress, FilterResult, Clues]:
     """One row. The result has the log likelihood and the status of all rows so far."""
-    carry, result = method._step(system, progress.carry, row)
+    carry, result, clues = method._step(system, progress.carry, row)
     status = keep_first(progress.status, result.status, progress.rows)
     total = progress.log_likelihood + result.log_likelihood
     # A stream may run for longer than an int32 can count.
     rows = jnp.minimum(progress.rows, np.iinfo(np.int32).max - 1) + 1
     unnamed = dataclasses.replace(status, slots=())
     result = dataclasses.replace(result, log_likelihood=total, status=status)
-    return Progress(carry, total, unnamed, rows), result
+    return Progress(carry, total, unnamed, rows), result, clues
 
 
 def sweep(system: System, method: Filter, rows: Row) -> FilterResult:
+    return watched_sweep(system, method, rows, Watch.idle(), epsilons_of(rows, system))[0]
+
+
+def watched_sweep(
+    system: System, method: Filter, rows: Row, watch: Watch, given: Epsilons
+) -> tuple[FilterResult, Watch]:
     method = cast(method, system.dtype)
+
+    def visit(carry: tuple[Progress, Watch], row: Row) -> tuple[tuple, FilterResult]:
+        progress, result, clues = advance(system, method, carry[0], row)
+        return (progress, carry[1].update(system, row, carry[0].rows, given, result, clues)), result
+
     scan: Any = loops.scan if method._small_step else lax.scan
-    first = start(system, method, jax.tree.map(lambda u: u[0], rows.u))
-    last, results = scan(lambda progress, row: advance(system, method, progress, row), first, rows)
+    first = start(system, method, take(rows.u, 0))
+    (last, watch), results = scan(visit, (first, watch), rows)
     status = dataclasses.replace(last.status, slots=results.status.slots)
-    return dataclasses.replace(results, log_likelihood=last.log_likelihood, status=status)
+    return dataclasses.replace(results, log_likelihood=last.log_likelihood, status=status), watch
 
 
 @compiled
-def _filter(model: Model, rows: Row, method: Filter, priors: dict[str, Any]) -> FilterResult:
-    system, rows = System.on(model, priors, rows)
-    return sweep(system, method, rows)
+def _filter(model: Model, given: Row, method: Filter, priors: dict[str, Any]) -> FilterResult:
+    system, rows = System.on(model, priors, given)
+    precisions = epsilons_of(given, system)
+    watch = Watch.start(system, take(rows, 0), precisions, blind_spots=not method._sees_scales)
+    result, watch = watched_sweep(system, method, rows, watch, precisions)
+    return dataclasses.replace(result, trouble=trouble_of(watch.findings()))
 
 
 def filter(
@@ -110,9 +125,13 @@ def filter(
         static: fields of the model to estimate too, as {dotted path: prior cost}. The prior is
             centred on the field's value.
         throw: whether a failure raises. If not, it is only reported in `.status`.
+
+    Warns:
+        TroubleWarning: if the run can tell that its estimate may be wrong. Traced code warns only
+            with `throw`; `.trouble` always holds the same.
     """
     result = _filter(model, rows_of(data), as_method(method), proper_priors(static))
-    return checked(result, result.status, throw)
+    return checked(result, result.status, throw, trouble=result.trouble)
 
 
 class FilterState(eqx.Module):
@@ -121,6 +140,7 @@ class FilterState(eqx.Module):
     method: Filter
     priors: dict[str, Any]
     progress: Progress
+    _watch: Watch | None = None
 
 
 @compiled
@@ -131,6 +151,17 @@ def _init(
     return FilterState(method, priors, start(System(model, priors, dtype), method, u))
 
 
+@compiled
+def watched(model: Model, state: FilterState, u: PyTree) -> FilterState:
+    """The same state, with a fresh watch for trouble. `u` is an example of one row's input."""
+    system = System(model, state.priors, state.progress.log_likelihood.dtype)
+    given = Row(jnp.zeros(()), system.blank_measurements(u), u, jnp.array(True), jnp.array(True))
+    row, precisions = cast(given, system.dtype), epsilons_of(given, system)
+    blind = not state.method._sees_scales
+    watch = Watch.start(system, row, precisions, blind_spots=blind, live=True)
+    return dataclasses.replace(state, _watch=watch)
+
+
 def init_filter(
     model: Model,
     method: Filter | str = "extended",
@@ -138,23 +169,42 @@ def init_filter(
     static: Static = None,
     u: PyTree = None,
     dtype: Any = float,
+    watch: bool = False,
 ) -> FilterState:
-    """The state for `step_filter` before the first row. Only `FixedLag` needs an example `u`."""
-    dtype = working_dtype(np.zeros((), dtype))
-    return _init(model, as_method(method), proper_priors(static), as_arrays(u), dtype)
+    """The state for `step_filter` before the first row.
+
+    With `watch`, the state also keeps the counts behind each result's `trouble`. That and
+    `FixedLag` need an example `u`, if the model has an input.
+    """
+    dtype, u = working_dtype(np.zeros((), dtype)), as_arrays(u)
+    state = _init(model, as_method(method), proper_priors(static), u, dtype)
+    return watched(model, state, u) if watch else state
 
 
 @compiled
-def _step(
-    model: Model, state: FilterState, dt: Array, y: dict[str, PyTree], u: PyTree
+def take_row(
+    model: Model,
+    state: FilterState,
+    dt: Array,
+    y: dict[str, PyTree],
+    u: PyTree,
+    precisions: Epsilons | None,
 ) -> tuple[FilterState, FilterResult]:
-    progress = state.progress
-    system = System(model, state.priors, progress.log_likelihood.dtype)
-    first = progress.rows == 0
-    row = cast(Row(jnp.where(first, 0.0, dt), y, u, first, jnp.array(True)), system.dtype)
-    step = functools.partial(advance, system, state.method, progress, row)
-    progress, result = loops.call(step) if state.method._small_step else step()
-    return FilterState(state.method, state.priors, progress), result
+    """`precisions` are for a row that has already lost the dtypes in which it was given."""
+    system = System(model, state.priors, state.progress.log_likelihood.dtype)
+    index = state.progress.rows
+    given = Row(jnp.where(index == 0, 0.0, dt), y, u, index == 0, jnp.array(True))
+    row, precisions = cast(given, system.dtype), precisions or epsilons_of(given, system)
+
+    def step() -> tuple[Progress, Watch | None, FilterResult]:
+        progress, result, clues = advance(system, state.method, state.progress, row)
+        if state._watch is None:
+            return progress, None, result
+        watch = state._watch.update(system, row, index, precisions, result, clues)
+        return progress, watch, dataclasses.replace(result, trouble=trouble_of(watch.findings()))
+
+    progress, watch, result = loops.call(step) if state.method._small_step else step()
+    return dataclasses.replace(state, progress=progress, _watch=watch), result
 
 
 def step_filter(
@@ -172,5 +222,13 @@ def step_filter(
     `Stream` is faster.
     """
     y = {name: as_arrays(value, floating=True) for name, value in y.items()}
-    state, result = _step(model, state, as_arrays(dt, floating=True), y, as_arrays(u))
-    return checked((state, result), result.status, throw)
+    after, result = take_row(model, state, as_arrays(dt, floating=True), y, as_arrays(u), None)
+    new = None if state._watch is None else _news(state._watch, state.progress.rows, result.trouble)
+    return checked((after, result), result.status, throw, trouble=new)
+
+
+@compiled
+def _news(before: Watch, rows: Array, trouble: Trouble) -> Trouble:
+    # An integer state is known from the start, and is told at the first row.
+    known = {key: jnp.where(rows == 0, NOWHERE, row) for key, row in before.findings().items()}
+    return news(trouble, trouble_of(known))

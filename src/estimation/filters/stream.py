@@ -1,16 +1,16 @@
 """A filter fed one sample at a time from Python.
 
-Every array that a call passes costs time, so the model and state, the row and the result are each
-packed into flat vectors.
+The model and state, the row and the result are each packed into flat vectors.
 """
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import math
 import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -27,64 +27,44 @@ from ..results import FilterResult
 from ..status import EstimationError
 from ..system import Static, System, check_sensors
 from ..trees import cast
+from ..trouble import Trouble, news, warn
 from .base import Filter
-from .run import FilterState, init_filter, step_filter
+from .evidence import Epsilons
+from .packing import Layout
+from .rounding import epsilons
+from .run import FilterState, init_filter, take_row, watched
 
 FORMAT = "estimation.stream"
+# Version 2 adds the counts behind `trouble`.
+VERSION = 2
+_DERIVED = ("_layout", "_fixed", "_kept", "_compiled", "_result", "_blank", "_sensors", "_input")
+_EPSILONS: dict[Any, Any] = {
+    np.dtype(kind): np.finfo(kind).eps for kind in (np.float16, np.float32)
+}
 
 
-class _Layout(NamedTuple):
-    """Where each array of a pytree lies: its vector's dtype, its own, its range and its shape."""
+class _Place(NamedTuple):
+    """Where in a row the arrays of a sensor or the input go, and the precision of each."""
 
     tree: Any
-    places: tuple[tuple[str, np.dtype, int, int, tuple[int, ...]], ...]
-
-    @classmethod
-    def of(cls, value: PyTree, common: np.dtype | None = None) -> "_Layout":
-        """With one vector of the `common` dtype, or else one vector for each dtype."""
-        leaves, tree = jax.tree.flatten(value)
-        ends: dict[str, int] = {}
-        places = []
-        for leaf in leaves:
-            dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
-            vector = (dtype if common is None else common).name
-            start = ends.get(vector, 0)
-            ends[vector] = start + math.prod(leaf.shape)
-            places.append((vector, dtype, start, ends[vector], leaf.shape))
-        return cls(tree, tuple(places))
-
-    def sizes(self) -> dict[str, int]:
-        return {vector: stop for vector, _, _, stop, _ in self.places}
-
-    def pack(self, value: PyTree, module: Any = jnp) -> dict[str, Any]:
-        pieces: dict[str, list[Array]] = {}
-        for leaf, (vector, *_) in zip(jax.tree.leaves(value), self.places, strict=True):
-            pieces.setdefault(vector, []).append(module.ravel(leaf).astype(vector))
-        return {vector: module.concatenate(parts) for vector, parts in pieces.items()}
-
-    def unpack(self, vectors: Mapping[str, Any]) -> PyTree:
-        return self.tree.unflatten(
-            [
-                vectors[vector][start:stop].reshape(shape).astype(dtype, copy=False)
-                for vector, dtype, start, stop, shape in self.places
-            ]
-        )
+    positions: list[np.ndarray]
+    precisions: list[int | None]
 
 
 @functools.lru_cache(maxsize=32)
 def _compile(
-    kept: _Layout, row: _Layout, fixed: tuple[Any, tuple]
-) -> tuple[native.Direct, _Layout]:
+    kept: Layout, row: Layout, fixed: tuple[Any, tuple], u_precisions: tuple[float, ...]
+) -> tuple[native.Direct, Layout]:
     """The step from packed vectors to packed vectors, and the layout of its result."""
     layouts, dtype = [], row.places[0][1]
 
     def step(*vectors: Array) -> list[Array]:
         arrays = kept.unpack(dict(zip(kept.sizes(), vectors[1:], strict=True)))
         model, state = eqx.combine(arrays, fixed[0].unflatten(fixed[1]))
-        state, result = step_filter(
-            model, state, *row.unpack({dtype.name: vectors[0]}), throw=False
-        )
-        layouts.append(_Layout.of(result, dtype))
+        dt, y, u, y_precisions = row.unpack({dtype.name: vectors[0]})
+        given = Epsilons(y=y_precisions, u=jax.tree.structure(u).unflatten(u_precisions))
+        state, result = take_row(model, state, dt, y, u, given)
+        layouts.append(Layout.of(result, dtype))
         arrays = eqx.filter((model, state), eqx.is_array)
         return [*layouts[0].pack(result).values(), *kept.pack(arrays).values()]
 
@@ -95,12 +75,15 @@ def _compile(
 class Stream:
     """Any filter, one sample at a time, in constant memory and with the numbers of `est.filter`.
 
-    A sample that fails raises and leaves the stream as it was, so that it can be skipped.
+    A sample that fails raises and leaves the stream as it was, so that it can be skipped. A stream
+    can be copied, and pickled if its model can; each copy then goes on by itself.
 
     Args:
         u: an example of one sample's input. Only `FixedLag` needs it.
         dtype: by default JAX's own. `np.float64` works whatever JAX's global flag says.
         time_unit: the length in seconds of one unit of the stamps.
+        watch: whether to look for trouble. Each `TroubleWarning` comes once, at the sample that
+            reveals it, and the results' `trouble` keeps it.
     """
 
     def __init__(
@@ -112,23 +95,22 @@ class Stream:
         u: PyTree = None,
         dtype: Any = None,
         time_unit: float = 1.0,
+        watch: bool = True,
     ) -> None:
         self._dtype = np.dtype(jnp.result_type(float) if dtype is None else dtype)
         self._vector, self._time_unit = self._dtype.name, time_unit
         self._time: float | None = None
         self._rows = 0
-        self._compiled: Any = None
+        self._watching = watch
+        self._told: Trouble | None = None
         with self._precision():
             state = init_filter(model, method, static=static, u=u, dtype=self._dtype)
-            arrays, fixed = eqx.partition((cast(model, self._dtype), state), eqx.is_array)
-            leaves, tree = jax.tree.flatten(fixed)
-            self._layout, self._fixed = _Layout.of(arrays), (tree, tuple(leaves))
-            self._kept = self._pack(arrays)
+            self._restart(cast(model, self._dtype), state, counts={})
 
     @property
     def state(self) -> FilterState:
         """The state that `est.step_filter` would have reached."""
-        return self._unpacked()[1]
+        return dataclasses.replace(self._unpacked()[1], _watch=None)
 
     def step(self, t: float, y: Mapping[str, PyTree], u: PyTree = None) -> FilterResult:
         """Take in the sample at time `t`. A sensor that is left out, or NaN, is not measured.
@@ -154,26 +136,38 @@ class Stream:
             status = dataclasses.replace(result.status, row=np.int64(self._rows))
             raise EstimationError(status.message, result)
         self._kept, self._time, self._rows = kept, t, self._rows + 1
+        if result.trouble is not None and result.trouble._differs_from(self._told):
+            told, self._told = self._told, copy.deepcopy(result.trouble)
+            warn(result.trouble if told is None else news(result.trouble, told))
         return result
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state to a readable, versioned file. The model is not part of it."""
         state = self.state
-        arrays = {_name(at): x for at, x in jax.tree.leaves_with_path(state.progress)}
-        method = type(state.method).__name__
-        content = {"method": method, "time": self._time, "rows": self._rows, "state": arrays}
-        save_document(path, content, format=FORMAT, version=1)
+        content = {
+            "method": type(state.method).__name__,
+            "time": self._time,
+            "rows": self._rows,
+            "state": _by_name(state.progress),
+            "watch": self._counts(),
+        }
+        save_document(path, content, format=FORMAT, version=VERSION)
 
     def load(self, path: str | os.PathLike[str]) -> "Stream":
         """Carry on from a saved state of the same model and method. Returns this stream."""
-        document, (model, state) = load_document(path, format=FORMAT, version=1), self._unpacked()
+        document = load_document(path, format=FORMAT, version=VERSION)
+        model, state = self._unpacked()
         method, saved = type(state.method).__name__, document.get("state")
         if document.get("method") != method:
             raise ValueError(f"{path} holds a state of {document.get('method')}, not of {method}")
         time, rows = document.get("time"), document.get("rows")
         if not (isinstance(saved, dict) and type(rows) is int and (not rows or _is_number(time))):
             raise ValueError(f"{path} is damaged: it needs the fields 'time', 'rows' and 'state'")
-        own = {_name(at): x for at, x in jax.tree.leaves_with_path(state.progress)}
+        try:
+            counts = {name: np.asarray(x, float) for name, x in document.get("watch", {}).items()}
+        except (AttributeError, TypeError, ValueError):
+            raise ValueError(f"{path} is damaged: its 'watch' must map names to numbers") from None
+        own = _by_name(state.progress)
         if differing := sorted(own.keys() ^ saved.keys()):
             raise ValueError(f"{path} is for another model: only one of them has {differing[0]!r}")
         arrays = []
@@ -188,16 +182,44 @@ class Stream:
         state = dataclasses.replace(
             state, progress=jax.tree.structure(state.progress).unflatten(arrays)
         )
-        self._kept = self._pack(eqx.filter((model, state), eqx.is_array))
-        self._time, self._rows = time, rows
+        self._restart(model, state, counts)
+        self._time, self._rows, self._told = time, rows, None
         return self
+
+    def __copy__(self) -> Self:
+        # A step replaces what it changes, so the copies can share their compiled code.
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _kept=[vector.copy() for vector in self._kept])
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the compiled step and its layouts, which the next sample builds again."""
+        plain = {name: value for name, value in vars(self).items() if name not in _DERIVED}
+        return {"plain": plain, "held": (self._unpacked()[0], self.state, self._counts())}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state["plain"])
+        self._restart(*state["held"])
+
+    def _restart(self, model: Model, state: FilterState, counts: dict[str, np.ndarray]) -> None:
+        """The watch needs an input to start from, so its `counts` wait for the next sample."""
+        self._hold(model, dataclasses.replace(state, _watch=None))
+        self._waiting_counts = counts
+        self._compiled: Any = None
+
+    def _counts(self) -> dict[str, np.ndarray]:
+        return _by_name(self._unpacked()[1]._watch) or self._waiting_counts
 
     def _precision(self) -> contextlib.AbstractContextManager[Any]:
         needed = self._dtype.itemsize == 8 and not jax.config.jax_enable_x64
         return jax.enable_x64(True) if needed else contextlib.nullcontext()
 
-    def _pack(self, arrays: PyTree) -> list[np.ndarray]:
-        return list(self._layout.pack(jax.device_get(arrays), np).values())
+    def _hold(self, model: Model, state: FilterState) -> None:
+        arrays, fixed = eqx.partition((model, state), eqx.is_array)
+        leaves, tree = jax.tree.flatten(fixed)
+        with self._precision():
+            self._layout, self._fixed = Layout.of(arrays), (tree, tuple(leaves))
+        self._kept = list(self._layout.pack(jax.device_get(arrays), np).values())
 
     def _unpacked(self) -> tuple[Model, FilterState]:
         arrays = self._layout.unpack(dict(zip(self._layout.sizes(), self._kept, strict=True)))
@@ -209,18 +231,30 @@ class Stream:
             model, state = self._unpacked()
             u = as_arrays(u)
             y = System(model, state.priors, self._dtype).blank_measurements(u)
-            layout = _Layout.of((np.zeros((), self._dtype), y, cast(u, self._dtype)), self._dtype)
-            self._blank = np.full(layout.places[-1][3], np.nan, self._dtype)
-            _, positions, input_positions = _positions(layout)
-            self._sensors = {name: jax.tree.flatten(at) for name, at in positions.items()}
-            self._input = jax.tree.flatten(input_positions)
-            self._compiled, self._result = _compile(self._layout, layout, self._fixed)
+            if self._watching:
+                state = watched(model, state, u)
+                watch = _with_counts(state._watch, self._waiting_counts)
+                self._hold(model, dataclasses.replace(state, _watch=watch))
+            finest = jax.tree.map(lambda _: np.finfo(self._dtype).eps, y)
+            no_input = jax.tree.map(np.zeros_like, cast(u, self._dtype))
+            blank = (np.zeros((), self._dtype), y, no_input, finest)
+            layout = Layout.of(blank, self._dtype)
+            (self._blank,) = layout.pack(blank, np).values()
+            _, y_at, u_at, precisions_at = layout.positions()
+            self._sensors = {name: _place(y_at[name], precisions_at[name]) for name in y}
+            self._input = _place(u_at, None)
+            u_precisions = tuple(jax.tree.leaves(epsilons(u, self._dtype)))
+            self._compiled, self._result = _compile(self._layout, layout, self._fixed, u_precisions)
 
-    def _write(self, row: np.ndarray, place: Any, value: PyTree, sensor: str | None) -> None:
-        positions, tree = place
+    def _write(self, row: np.ndarray, place: _Place, value: PyTree, sensor: str | None) -> None:
+        tree, positions, precisions = place
         try:
-            for at, leaf in zip(positions, tree.flatten_up_to(value), strict=True):
-                leaf = np.asarray(leaf, self._dtype)
+            leaves = tree.flatten_up_to(value)
+            for at, precision_at, given in zip(positions, precisions, leaves, strict=True):
+                leaf = np.asarray(given, self._dtype)
+                if leaf is not given and precision_at is not None:
+                    coarse = _EPSILONS.get(getattr(given, "dtype", None), 0)
+                    row[precision_at] = max(coarse, row[precision_at])
                 if leaf.shape != at.shape and not leaf.size == at.size == 1:
                     raise ValueError(f"an array has shape {leaf.shape}, not {at.shape}")
                 row[at] = leaf.reshape(at.shape)
@@ -231,14 +265,25 @@ class Stream:
             raise ValueError(f"{label} does not fit: {error}") from None
 
 
-def _positions(layout: _Layout) -> PyTree:
-    """The pytree whose arrays hold their own indices in the vector."""
-    indices = [np.arange(start, stop).reshape(shape) for _, _, start, stop, shape in layout.places]
-    return layout.tree.unflatten(indices)
+def _place(positions: PyTree, precisions: PyTree) -> _Place:
+    leaves, tree = jax.tree.flatten(positions)
+    slots: list[Any] = [int(at) for at in jax.tree.leaves(precisions)] or [None] * len(leaves)
+    return _Place(tree=tree, positions=leaves, precisions=slots)
 
 
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+def _by_name(tree: PyTree) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
+
+
+def _with_counts(watch: PyTree, counts: Mapping[str, np.ndarray]) -> PyTree:
+    """A check that the counts lack starts afresh: the costs may have changed since a save."""
+
+    def restored(path: Any, fresh: Array) -> Any:
+        saved = counts.get(jax.tree_util.keystr(path, simple=True, separator="."))
+        return fresh if saved is None or saved.shape != fresh.shape else saved.astype(fresh.dtype)
+
+    return jax.tree.map_with_path(restored, watch)
 
 
 def _is_number(value: Any) -> bool:

@@ -89,4 +89,5 @@ class Unscented(Kalman):
         sensors = {n: Linearised(r, innovations[n], slopes_of[n]) for n, r in readings.items()}
         correction = correct(joint, sensors, jnp.pad(magnitude(belief.mean), (0, len(shift))))
         factor = Factor(correction.factor.lower[:size, :size], correction.factor.diagonal[:size])
-        return correction._replace(delta=correction.delta[:size], factor=factor), sensors
+        delta, best = correction.delta[:size], correction.best[:size]
+        return correction._replace(delta=delta, factor=factor, best=best), sensors

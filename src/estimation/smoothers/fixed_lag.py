@@ -13,6 +13,7 @@ from ..costs import Gaussian
 from ..data import Row
 from ..factors import Factor, condition, factorise, gram
 from ..filters.base import Belief, Filter, origin_belief, recentred
+from ..filters.evidence import Clues
 from ..filters.extended import Extended
 from ..manifolds import has_free_basis, minus, tangent_size, transport
 from ..noise import Block, Noise
@@ -72,12 +73,12 @@ class FixedLag(Filter):
         )
         return Window(belief, rows, states, noises, belief)
 
-    def _step(self, system: System, carry: Window, row: Row) -> tuple[Window, FilterResult]:
-        return self._slide(system, carry, row)[:2]
+    def _step(self, system: System, carry: Window, row: Row) -> tuple[Window, FilterResult, Clues]:
+        return self._slide(system, carry, row)[:3]
 
     def _slide(
         self, system: System, window: Window, row: Row
-    ) -> tuple[Window, FilterResult, Posterior]:
+    ) -> tuple[Window, FilterResult, Clues, Posterior]:
         if jax.tree.structure(row.u) != jax.tree.structure(window.rows.u):
             raise ValueError("FixedLag needs an example of the input: pass u= to init_filter")
         check_sensors(row.y, window.rows.y)
@@ -85,7 +86,7 @@ class FixedLag(Filter):
         full = blank | {name: conform(name, y, blank[name]) for name, y in row.y.items()}
         row = row._replace(y=cast(full, system.dtype))
         # One filter step gives the new row's start, its innovations and its likelihood.
-        guess, result = loops.call(lambda: Extended()._step(system, window.newest, row))
+        guess, result, clues = loops.call(lambda: Extended()._step(system, window.newest, row))
         # Until the window has filled, its idle rows need an input that the model can take.
         rows = window.rows._replace(
             u=select(row.first & ~window.rows.active.any(), row.u, window.rows.u)
@@ -124,7 +125,8 @@ class FixedLag(Filter):
             weights=take(posterior.policy.weights, -1),
             lagged=split_joint(take(at.after, 0), cov[0])[0],
         )
-        return Window(arrival, rows, at.after, at.noise, Belief(newest, factor)), result, posterior
+        window = Window(arrival, rows, at.after, at.noise, Belief(newest, factor))
+        return window, result, clues, posterior
 
 
 def _marginalise(

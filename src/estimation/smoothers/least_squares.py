@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..costs import Cost, Gaussian
 from ..data import Row, as_arrays
+from ..filters.review import review_parameters
 from ..manifolds import State, tangent_names
 from ..model import Constraint, Model
 from ..observability import Observability
@@ -84,6 +85,16 @@ def _solve(model: _Static, data: PyTree, prior: PyTree[Cost], solver: GaussNewto
     )
 
 
+@compiled
+def _solve_and_review(
+    model: _Static, data: PyTree, prior: PyTree[Cost], solver: GaussNewton
+) -> SmoothResult:
+    result = _solve(model, data, prior, solver)
+    system = System(model, {"x": prior}, result.cov.dtype)
+    trouble = review_parameters(system, _rows(data), {"x": result.mean}, result.cov)
+    return dataclasses.replace(result, trouble=trouble)
+
+
 def least_squares(
     residual: Callable[..., Any],
     initial: State,
@@ -111,5 +122,5 @@ def least_squares(
     """
     initial = jax.tree.map(lambda x: x if is_floating(x) else x * 1.0, initial)
     model = _Static(initial, residual, Gaussian(1.0) if cost is None else cost)
-    result = _solve(model, as_arrays(data), prior, as_solver(method))
+    result = _solve_and_review(model, as_arrays(data), prior, as_solver(method))
     return reported(result, len(result.cov), throw)

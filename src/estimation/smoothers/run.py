@@ -1,6 +1,7 @@
 """The smoother's public functions."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..data import Data, Row, rows_of
+from ..filters.review import review_trajectory
 from ..filters.run import proper_priors
 from ..manifolds import State, tangent_size
 from ..model import Model
@@ -18,6 +20,7 @@ from ..results import SmoothResult
 from ..status import Cause, Status, checked, success
 from ..system import Static, System, as_priors, check_priors, keep_first
 from ..trees import cast, compiled, is_traced, stop_gradient, take
+from ..trouble import Trouble
 from .fixed_lag import FixedLag, Window
 from .gauss_newton import GaussNewton
 from .implicit import displaced
@@ -41,7 +44,9 @@ def _solve(
 def _map_trajectory(
     model: Model, rows: Row, solver: GaussNewton, priors: dict[str, Any], initial: State
 ) -> SmoothResult:
-    return summarise(*_solve(model, rows, solver, priors, initial))
+    result = summarise(*_solve(model, rows, solver, priors, initial))
+    trouble = review_trajectory(model, rows, priors, result.mean, result.params)
+    return dataclasses.replace(result, trouble=trouble)
 
 
 def summarise(problem: Problem, posterior: Posterior) -> SmoothResult:
@@ -63,9 +68,9 @@ def summarise(problem: Problem, posterior: Posterior) -> SmoothResult:
 
 @compiled
 def _lagged_trajectory(
-    model: Model, rows: Row, method: FixedLag, priors: dict[str, Any]
+    model: Model, given: Row, method: FixedLag, priors: dict[str, Any]
 ) -> SmoothResult:
-    system, rows = System.on(model, priors, rows)
+    system, rows = System.on(model, priors, given)
     method, length = cast(method, system.dtype), len(rows.dt)
     # Idle rows at the end push the last real ones through the window.
     index = jnp.arange(length + method.lag)
@@ -73,7 +78,7 @@ def _lagged_trajectory(
     padded = padded._replace(first=padded.first & real, active=padded.active & real)
 
     def visit(carry: tuple[Window, Status], inputs: tuple[Row, Array]) -> tuple[tuple, tuple]:
-        window, result, posterior = method._slide(system, carry[0], inputs[0])
+        window, result, _, posterior = method._slide(system, carry[0], inputs[0])
         status = dataclasses.replace(keep_first(carry[1], result.status, inputs[1]), slots=())
         oldest = take((posterior.policy.residuals, posterior.policy.weights), 0)
         return (window, status), (result, oldest)
@@ -83,20 +88,22 @@ def _lagged_trajectory(
     (mean, cov), (residuals, weights) = take((results.lagged, per_sensor), slice(method.lag, None))
     status = dataclasses.replace(status, slots=results.status.slots)
     params, params_cov = take((results.params, results.params_cov), -1)
-    return SmoothResult(mean, cov, status, residuals, weights, params, params_cov)
+    trouble = review_trajectory(model, given, priors, mean, params)
+    return SmoothResult(mean, cov, status, residuals, weights, params, params_cov, trouble=trouble)
 
 
 def reported(result: SmoothResult, num_params: int, throw: bool) -> SmoothResult:
-    """Raise on a failure, and warn of static parameters that the data leave at their prior."""
+    """Raise on a failure, and warn of trouble and of parameters that stay at their prior."""
+    check = functools.partial(checked, result, result.status, throw, trouble=result.trouble)
     if is_traced(result) or result.observability is None or not num_params:
-        return checked(result, result.status, throw)
+        return check()
     whole, last = result.observability, slice(-num_params, None)
     params = Observability(whole.retained[last, last], whole.names[last])
     if result.status.code == Cause.UNDETERMINED:
-        return checked(result, result.status, throw, f". {params.report(0.01)}")
+        return check(f". {params.report(0.01)}")
     if result.status and params.undetermined(0.99):
         warnings.warn(params.report(0.99), UndeterminedWarning, stacklevel=3)
-    return checked(result, result.status, throw)
+    return check()
 
 
 def smooth(
@@ -119,6 +126,9 @@ def smooth(
             To share them over several recordings, pass `Data.join(recordings)`.
         initial: a trajectory to start from, with one row per stamp. By default, the filter's.
         throw: whether a failure raises. If not, it is only reported in `.status`.
+
+    Warns:
+        TroubleWarning: as `est.filter` does.
     """
     if isinstance(method, FixedLag):
         if initial is not None:
@@ -148,9 +158,11 @@ class Samples(NamedTuple):
 
 
 @compiled
-def _sample(key: PRNGKeyArray, count: int, *arguments: Any) -> Samples:
+def _sample(key: PRNGKeyArray, count: int, *arguments: Any) -> tuple[Samples, Trouble]:
     problem, posterior = _solve(*arguments)
     at, dtype = posterior.at, problem.system.dtype
+    model, rows, _, priors, _ = arguments
+    trouble = review_trajectory(model, rows, priors, at.after[0], take(at.after[1], 0))
 
     def draw(key: PRNGKeyArray) -> tuple[State, dict[str, State]]:
         keys, shapes = jax.random.split(key), (at.root.shape, at.noise.shape)
@@ -158,7 +170,7 @@ def _sample(key: PRNGKeyArray, count: int, *arguments: Any) -> Samples:
         states, params = displaced(problem, at, posterior.policy, (root, noise))[0].after
         return states, take(params, 0)
 
-    return Samples(*jax.vmap(draw)(jax.random.split(key, count)), posterior.status)
+    return Samples(*jax.vmap(draw)(jax.random.split(key, count)), posterior.status), trouble
 
 
 def sample_posterior(
@@ -178,5 +190,5 @@ def sample_posterior(
     obey its noise-free steps exactly. The other arguments are those of `smooth`.
     """
     arguments = (model, rows_of(data), as_solver(method), as_priors(static), initial)
-    samples = _sample(key, num_samples, *arguments)
-    return checked(samples, samples.status, throw)
+    samples, trouble = _sample(key, num_samples, *arguments)
+    return checked(samples, samples.status, throw, trouble=trouble)
