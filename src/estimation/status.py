@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from .native import meshes
 from .trees import is_floating, is_traced, select
 from .trouble import Trouble, warn, warn_when_run
 
@@ -132,12 +133,16 @@ def checked(
         warn(trouble)
     if not (throw and is_traced((status, trouble))):
         return result
+    failed = meshes.hidden(_report_when_run, status, trouble if is_traced(trouble) else None)
+    # Each array depends on the check separately, so the unused ones can still be dropped.
+    return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x) if is_floating(x) else x, result)
+
+
+def _report_when_run(status: Status, trouble: Trouble | None) -> Bool[Array, ""]:
+    """Whether the run failed. Traced code that uses this raises or warns."""
     slots = range(max(len(status.slots), 1))
     hint = " (With throw=False, the status gives the row and the other members finish.)"
     messages = [f"{status._describe(code, -1, slot)}.{hint}" for code in Cause for slot in slots]
     which = status.code * len(slots) + status.slot
     failed = eqx.branched_error_if(~status.ok, ~status.ok, which, messages)
-    if trouble is not None and is_traced(trouble):
-        failed |= warn_when_run(trouble)
-    # Each array depends on the check separately, so the unused ones can still be dropped.
-    return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x) if is_floating(x) else x, result)
+    return failed if trouble is None else failed | warn_when_run(trouble)
