@@ -10,31 +10,34 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .fingerprints import is_shipped
+
 
 class NoOutline(Exception):
-    """The tree holds something that a name does not identify, such as a closure."""
+    """The tree holds something that a name does not identify: a closure, or a user's own code."""
 
 
 def _name(thing: Any) -> list[str]:
-    if "<" in thing.__qualname__ or getattr(thing, "__closure__", None):
+    name = [thing.__module__, thing.__qualname__]
+    is_group = isinstance(thing, type) and thing.__module__.partition(".")[0] == "jaxlie"
+    # After a reload, or for a copy made by `functools.wraps`, the name leads to something else.
+    if not (is_shipped(thing.__module__) or is_group) or _find(*name) is not thing:
         raise NoOutline
-    return [thing.__module__, thing.__qualname__]
+    return name
 
 
 def _find(module: str, qualified_name: str) -> Any:
     found: Any = importlib.import_module(module)
     for name in qualified_name.split("."):
-        found = getattr(found, name)
+        found = getattr(found, name, None)
     return found
 
 
 def outline(node: Any, arrays: list[Any]) -> list[Any]:
     """Describe `node`, and append its arrays to `arrays`."""
-    if isinstance(node, jax.core.Tracer):
-        raise NoOutline
     if eqx.is_array(node):
         arrays.append(node)
-        return ["array", list(node.shape), str(node.dtype)]
+        return ["array", list(node.shape), str(node.dtype), jax.typeof(node).weak_type]
     if node is None or type(node) in (bool, int, float, str):
         return ["value", node]
     if isinstance(node, np.dtype):
