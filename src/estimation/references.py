@@ -46,7 +46,8 @@ def _find(reference: str, folder: Path) -> Callable[..., Any]:
         module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
         # As for a script, the file's neighbours can be imported.
         sys.path.append(str(path.parent.resolve()))
-        spec.loader.exec_module(module)
+        # Python's stored bytecode would hide an edit that keeps the file's size and second.
+        exec(compile(path.read_bytes(), spec.origin, "exec", dont_inherit=True), vars(module))
     else:
         try:
             module = importlib.import_module(source)

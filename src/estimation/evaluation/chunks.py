@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 from jax.interpreters import partial_eval as pe
+from jaxtyping import Bool
 
 from .study import Study, outcome, trial_key
 
@@ -26,6 +27,27 @@ class Chunk(NamedTuple):
     condition: int
     start: int
     stop: int
+
+    @property
+    def trials(self) -> range:
+        return range(self.start, self.stop)
+
+
+class Picks(NamedTuple):
+    """Any trials of one condition, which run like a chunk."""
+
+    condition: int
+    trials: list[int]
+
+
+def split(wanted: Bool[np.ndarray, "conditions trials"], size: int) -> list[Chunk]:
+    """Chunks of up to `size` trials that cover the wanted ones."""
+    chunks = []
+    for condition, row in enumerate(wanted):
+        edges = np.flatnonzero(np.diff(row, prepend=False, append=False)).tolist()
+        for start, stop in zip(edges[::2], edges[1::2], strict=True):
+            chunks += [Chunk(condition, i, min(i + size, stop)) for i in range(start, stop, size)]
+    return chunks
 
 
 class Runner:
@@ -43,17 +65,15 @@ class Runner:
     def __reduce__(self) -> tuple[type, tuple]:
         return Runner, (self.study, self.seed, self.x64, self.size)
 
-    def __call__(self, chunk: Chunk, device: Any = None) -> Outcomes:
-        condition, count = self._grid[chunk.condition], chunk.stop - chunk.start
+    def __call__(self, chunk: Chunk | Picks, device: Any = None) -> Outcomes:
+        condition, count = self._grid[chunk.condition], len(chunk.trials)
         # These settings belong to a thread, so each chunk brings its own.
         with jax.enable_x64(self.x64), jax.default_device(device):
             if not self.study.vectorised:
-                keys = (trial_key(self.seed, trial) for trial in range(chunk.start, chunk.stop))
+                keys = (trial_key(self.seed, trial) for trial in chunk.trials)
                 return _stack([outcome(self.study, key, condition) for key in keys])
             # A short chunk repeats its last trial, so that all share one compiled function.
-            trials = np.minimum(np.arange(self.size) + chunk.start, chunk.stop - 1).astype(
-                np.uint32
-            )
+            trials = np.pad(np.array(chunk.trials, np.uint32), (0, self.size - count), "edge")
             arguments, variant = (self._keys(trials), _traced(condition)), _variant(condition)
             if variant not in self._needs_turns:
                 program = self._batch.lower(*arguments).as_text()
@@ -89,15 +109,19 @@ def _bytes(jaxpr: Any) -> int:
     return sum(math.prod(a.shape) * a.dtype.itemsize for a in values) + sum(map(_bytes, inner))
 
 
+def trial_programs(study: Study) -> list[ClosedJaxpr]:
+    """One trial of a vectorised study, traced for each variant of its conditions."""
+    variants = {_variant(condition): condition for condition in study.grid()}
+    trace = eqx.filter_make_jaxpr(lambda key, condition: outcome(study, key, condition))
+    return [trace(trial_key(0, 0), _traced(condition))[0] for condition in variants.values()]
+
+
 def chunk_size(study: Study, trials: int, memory: float) -> int:
     """The most trials that fit in `memory` bytes, under the most demanding condition."""
     if not study.vectorised:
         return min(trials, _UNVECTORISED_CHUNK)
-    shapes = {_variant(condition): condition for condition in study.grid()}
     needed = 1
-    for condition in shapes.values():
-        trace = eqx.filter_make_jaxpr(lambda key, condition: outcome(study, key, condition))
-        jaxpr = trace(trial_key(0, 0), _traced(condition))[0].jaxpr
+    for jaxpr in (program.jaxpr for program in trial_programs(study)):
         needed = max(needed, _bytes(pe.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0]))
     if needed > memory:
         raise ValueError(f"one trial may need {needed / 1e6:.3g} MB; allow the study more memory")

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,12 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from . import store
-from .chunks import Chunk, Runner, chunk_size
+from .chunks import Runner, chunk_size, split
+from .code_digest import code_digest
+from .resuming import resume
 from .study import Study, call
 from .trials import NOT_RUN, Trials
-from .workers import CHUNKS_PER_DEVICE, Cluster, Finished, run_here
+from .workers import CHUNKS_PER_DEVICE, Cluster, run_here
 
 
 def monte_carlo(
@@ -63,19 +65,17 @@ def monte_carlo(
     if folder is None:
         result = Trials(description)
     else:
-        store.claim(folder, description)
-        result = Trials.load(folder)
-        _check_unchanged(result, run, size, folder)
+        result, header = resume(folder, store.Header(description, code_digest(study)), run, size)
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     console = Console(stderr=True)
     bar = Progress(*columns, console=console, disable=not (progress and console.is_terminal))
-    with bar, contextlib.closing(run(_missing(result, size))) as finished:  # type: ignore[type-var]
-        done = result.status[:, 0] != NOT_RUN
+    done = result.status[:, 0] != NOT_RUN
+    with bar, contextlib.closing(run(split(~done, size))) as finished:  # type: ignore[type-var]
         task = bar.add_task("trials", total=done.size, completed=int(done.sum()))
         for part, outcomes in finished:
             if folder is not None:
-                store.write_chunk(folder, part, result.estimators, outcomes)
+                store.write_chunk(folder, part, header, outcomes)
             result._add(part, outcomes)
             bar.advance(task, part.stop - part.start)
     return result
@@ -97,33 +97,3 @@ def _describe(
         traces = (np.trace(call(study.bound, c), axis1=1, axis2=2) for c in study.grid())
         description["bounds"] = [float(np.sqrt(trace.mean())) for trace in traces]
     return json.loads(json.dumps(description))
-
-
-def _missing(result: Trials, size: int) -> list[Chunk]:
-    chunks = []
-    for condition, status in enumerate(result.status[:, 0]):
-        edges = np.flatnonzero(np.diff(status == NOT_RUN, prepend=False, append=False)).tolist()
-        for start, stop in zip(edges[::2], edges[1::2], strict=True):
-            chunks += [Chunk(condition, i, min(i + size, stop)) for i in range(start, stop, size)]
-    return chunks
-
-
-def _check_unchanged(
-    stored: Trials, run: Callable[[list[Chunk]], Finished], size: int, folder: Path
-) -> None:
-    """No description can cover a study's code, so a few stored trials are run again."""
-    probes = []
-    for condition, status in enumerate(stored.status[:, 0]):
-        if len(done := np.flatnonzero(status != NOT_RUN)[: min(size, 5)]):
-            count = int((done == done[0] + np.arange(len(done))).sum())
-            probes.append(Chunk(condition, int(done[0]), int(done[0]) + count))
-    tolerance = 1e-6 if stored.description["dtype"] == "float64" else 1e-3
-    for (condition, start, stop), outcomes in run(probes):
-        for number, estimator in enumerate(stored.estimators):
-            for name, new in outcomes[estimator].items():
-                old = stored.status if name == "status" else stored.metrics.get(name)
-                # A chaotic trial may magnify rounding, so only most of them must agree.
-                if old is None or np.isclose(
-                    new, old[condition, number, start:stop], tolerance, 0, equal_nan=True
-                ).mean() < 0.5:  # fmt: skip
-                    raise store.refusal(folder, f"{estimator!r} now gives another {name}")

@@ -1,10 +1,21 @@
-"""A study's folder: what was asked in study.json, and one file for each finished chunk."""
+"""A study's folder: what was asked in study.json, and one file for each finished chunk.
 
+From version 2, study.json has a digest of the study's code, and a chunk ends with a seal: a digest
+of its bytes, its name and its study. A folder keeps the version that it was started with.
+"""
+
+import contextlib
+import hashlib
+import io
+import json
 import re
+import secrets
+import shutil
+import struct
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,28 +25,84 @@ from .chunks import Chunk, Outcomes
 FORMAT = "estimation.monte-carlo"
 # What must stay the same for chunks to belong together.
 _IDENTITY = ("seed", "trials", "conditions", "estimators", "dtype", "config")
+_SEAL_BYTES = 64
+# The record that ends a zip file: its signature, and among other fields the number of members.
+_ZIP_END = struct.Struct("<4s6xH10x")
 
 
-def read_description(folder: Path) -> dict[str, Any]:
-    description = load_document(folder / "study.json", format=FORMAT, version=1)
-    if missing := [key for key in (*_IDENTITY, "versions") if key not in description]:
+class Header(NamedTuple):
+    """What study.json holds. A folder of version 1 has no `code`."""
+
+    description: dict[str, Any]
+    code: str | None
+
+
+class StoredChunk(NamedTuple):
+    chunk: Chunk
+    outcomes: Outcomes
+    is_sealed: bool
+
+
+def read_header(folder: Path) -> Header:
+    document = load_document(folder / "study.json", format=FORMAT, version=2)
+    needed = (*_IDENTITY, "versions", *(["code"] if document["version"] > 1 else []))
+    if missing := [key for key in needed if key not in document]:
         raise ValueError(f"{folder / 'study.json'} is damaged: it has no {missing[0]!r}")
-    return {key: value for key, value in description.items() if key not in ("format", "version")}
+    description = {k: v for k, v in document.items() if k not in ("format", "version", "code")}
+    return Header(description, document.get("code"))
 
 
-def claim(folder: Path, description: dict[str, Any]) -> None:
-    """Start a folder for this study, or check that it already belongs to it."""
+def write_header(path: Path, header: Header) -> None:
+    code = {} if header.code is None else {"code": header.code}
+    save_document(path, header.description | code, format=FORMAT, version=2 if code else 1)
+
+
+def claim(folder: Path, header: Header) -> Header:
+    """Start a folder for this study, or check that it already belongs to it. Gives its header."""
+    # In this order, since a rival writes its chunks after study.json.
+    has_chunks = any((folder / "chunks").glob("*.npz"))
     if not (folder / "study.json").exists():
-        if any((folder / "chunks").glob("*.npz")):
+        if has_chunks:
             raise ValueError(f"{folder} holds chunks but no study.json; choose another folder")
-        save_document(folder / "study.json", description, format=FORMAT, version=1)
-        return
-    earlier = read_description(folder)
+        _publish_first(folder, header)
+    stored = read_header(folder)
     for key in _IDENTITY:
-        if earlier[key] != description[key]:
-            raise refusal(
-                folder, f"its {key} changed from {earlier[key]!r} to {description[key]!r}"
-            )
+        old, new = stored.description[key], header.description[key]
+        if old != new:
+            raise refusal(folder, f"its {key} changed from {old!r} to {new!r}")
+    return stored
+
+
+def _publish_first(folder: Path, header: Header) -> None:
+    """Make study.json, whole, from the header of just one of the processes that try at once.
+
+    A directory cannot be renamed over one that holds a file, which picks the winner without hard
+    links or locks. Anyone may then move the winner's file into place, so a crash blocks nobody.
+    """
+    name = secrets.token_hex(8)
+    offer, chosen, target = folder / f".offer-{name}", folder / ".chosen", folder / "study.json"
+    failure = None
+    try:
+        write_header(offer / f"{name}.json", header)
+        with contextlib.suppress(OSError):
+            chosen.rmdir()
+        try:
+            offer.rename(chosen)
+        except OSError as error:
+            failure = error
+        with contextlib.suppress(FileNotFoundError):
+            # A file that was listed before study.json existed can only be the first winner's.
+            for file in list(chosen.iterdir()):
+                if target.exists():
+                    file.unlink()
+                else:
+                    file.replace(target)
+        with contextlib.suppress(OSError):
+            chosen.rmdir()
+    finally:
+        shutil.rmtree(offer, ignore_errors=True)
+    if failure and not target.exists():
+        raise failure
 
 
 def refusal(folder: Path, reason: str) -> ValueError:
@@ -44,27 +111,67 @@ def refusal(folder: Path, reason: str) -> ValueError:
     )
 
 
-def write_chunk(folder: Path, chunk: Chunk, estimators: list[str], outcomes: Outcomes) -> None:
+def chunk_path(folder: Path, chunk: Chunk) -> Path:
+    return folder / "chunks" / "{}_{}_{}.npz".format(*chunk)
+
+
+def _seal(header: Header, chunk: Chunk, content: bytes) -> bytes:
+    owner = [[header.description[key] for key in _IDENTITY], header.code, chunk]
+    return hashlib.sha256(json.dumps(owner, sort_keys=True).encode() + content).hexdigest().encode()
+
+
+def write_chunk(folder: Path, chunk: Chunk, header: Header, outcomes: Outcomes) -> None:
     arrays: dict[str, Any] = {
         f"{number}:{name}": values
-        for number, estimator in enumerate(estimators)
+        for number, estimator in enumerate(header.description["estimators"])
         for name, values in outcomes[estimator].items()
     }
-    with open_output(folder / "chunks" / "{}_{}_{}.npz".format(*chunk)) as file:
-        np.savez(file, **arrays)
+    np.savez(archive := io.BytesIO(), **arrays)
+    with open_output(chunk_path(folder, chunk)) as file:
+        file.write(archive.getvalue() + _seal(header, chunk, archive.getvalue()))
 
 
-def read_chunks(folder: Path, estimators: list[str]) -> Iterator[tuple[Chunk, Outcomes]]:
-    """A damaged chunk is passed over, and so runs again."""
+def read_chunks(folder: Path, header: Header) -> Iterator[StoredChunk]:
+    """A damaged or foreign chunk is passed over whole, and so runs again."""
     for path in sorted((folder / "chunks").glob("*.npz")):
         if not (match := re.fullmatch(r"(\d+)_(\d+)_(\d+)", path.stem)):
             continue
-        outcomes: Outcomes = {estimator: {} for estimator in estimators}
+        chunk = Chunk(*map(int, match.groups()))
         try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-                for key, values in arrays.items():
-                    number, _, name = key.partition(":")
-                    outcomes[estimators[int(number)]][name] = values
-        except (zipfile.BadZipFile, ValueError, EOFError, IndexError):
+            content = path.read_bytes()
+            is_sealed = content[-_SEAL_BYTES:] == _seal(header, chunk, content[:-_SEAL_BYTES])
+            if not (is_sealed or (header.code is None and _is_whole_archive(content))):
+                continue
+            outcomes = _outcomes(content, chunk, header.description)
+        except MemoryError:
+            raise
+        # Damage can make zipfile and NumPy raise almost anything.
+        except Exception:
             continue
-        yield Chunk(*map(int, match.groups())), outcomes
+        yield StoredChunk(chunk, outcomes, is_sealed)
+
+
+def _is_whole_archive(content: bytes) -> bool:
+    signature, members = _ZIP_END.unpack(content[-_ZIP_END.size :])
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        is_complete = signature == b"PK\x05\x06" and len(archive.namelist()) == members
+        return is_complete and archive.testzip() is None
+
+
+def _outcomes(content: bytes, chunk: Chunk, description: dict[str, Any]) -> Outcomes:
+    """Raises unless the archive has a value for each of the chunk's trials."""
+    estimators = description["estimators"]
+    outcomes: Outcomes = {estimator: {} for estimator in estimators}
+    with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+        for key, values in arrays.items():
+            number, _, name = key.partition(":")
+            outcomes[estimators[int(number)]][name] = values
+    columns = [values for row in outcomes.values() for values in row.values()]
+    if not (
+        chunk.condition < len(description["conditions"])
+        and chunk.stop <= description["trials"]
+        and all("status" in row for row in outcomes.values())
+        and all(v.shape == (len(chunk.trials),) and v.dtype.kind in "biufc" for v in columns)
+    ):
+        raise ValueError("the chunk belongs to another study")
+    return outcomes

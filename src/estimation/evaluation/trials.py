@@ -55,8 +55,9 @@ class Trials:
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Trials":
         """Open a study's folder. A trial that has not run yet has the status -1."""
-        trials = cls(store.read_description(Path(folder)))
-        for chunk, outcomes in store.read_chunks(Path(folder), trials.estimators):
+        header = store.read_header(Path(folder))
+        trials = cls(header.description)
+        for chunk, outcomes, _ in store.read_chunks(Path(folder), header):
             trials._add(chunk, outcomes)
         return trials
 
@@ -67,6 +68,11 @@ class Trials:
                     self.metrics[name] = np.full(self.status.shape, np.nan)
                 target = self.status if name == "status" else self.metrics[name]
                 target[chunk.condition, number, chunk.start : chunk.stop] = values
+
+    def _forget(self, chunk: Chunk) -> None:
+        self.status[chunk.condition, :, chunk.start : chunk.stop] = NOT_RUN
+        for values in self.metrics.values():
+            values[chunk.condition, :, chunk.start : chunk.stop] = np.nan
 
     def _index(self, estimator: str, condition: Condition | None) -> tuple[int, int]:
         if estimator not in self.estimators:

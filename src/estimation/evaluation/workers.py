@@ -4,27 +4,28 @@ import concurrent.futures
 import contextlib
 import itertools
 import sys
-import sysconfig
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
-from .chunks import Chunk, Outcomes, Runner
+from .chunks import Chunk, Outcomes, Picks, Runner
+from .code_digest import is_users
 
-Finished = Iterator[tuple[Chunk, Outcomes]]
+Part = TypeVar("Part", Chunk, Picks)
+Finished = Iterator[tuple[Part, Outcomes]]
 # While one chunk is in a part that uses a single core, another fills the rest.
 CHUNKS_PER_DEVICE = 2
 _runners: dict[str, Runner] = {}
 
 
 def _as_finished(
-    chunks: Iterable[Chunk],
-    submit: Callable[[Chunk], Any],
+    chunks: Iterable[Part],
+    submit: Callable[[Part], Any],
     wait: Callable,
     limit: Callable[[], int],
-) -> Finished:
+) -> Finished[Part]:
     """Keep a bounded number of chunks in flight. Those left when the caller stops are cancelled."""
     waiting = iter(chunks)
     running: dict[Any, Any] = {}
@@ -41,7 +42,7 @@ def _as_finished(
             future.cancel()
 
 
-def run_here(runner: Runner, chunks: list[Chunk]) -> Finished:
+def run_here(runner: Runner, chunks: list[Part]) -> Finished[Part]:
     if not runner.study.vectorised:
         yield from ((chunk, runner(chunk)) for chunk in chunks)
         return
@@ -64,21 +65,18 @@ def _pickled_with_users_code(runner: Runner) -> bytes:
     """Modules that are not installed travel with the study, since a worker cannot import them."""
     import cloudpickle
 
-    installed = tuple(
-        sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")
-    )
     with contextlib.ExitStack() as stack:
         for name, module in list(sys.modules.items()):
-            file = getattr(module, "__dict__", {}).get("__file__")
-            own = file and not file.startswith(installed) and "site-packages" not in file
+            namespace = getattr(module, "__dict__", {})
+            own = namespace.get("__file__") and is_users(namespace)
             known = name in cloudpickle.list_registry_pickle_by_value()
-            if own and not known and module.__name__ == name and name.split(".")[0] != "estimation":
+            if own and not known and module.__name__ == name:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         return cloudpickle.dumps(runner)
 
 
-def _on_worker(token: str, payload: bytes, chunk: Chunk) -> Outcomes:
+def _on_worker(token: str, payload: bytes, chunk: Chunk | Picks) -> Outcomes:
     """A worker keeps the latest study, and with it the compiled code."""
     import cloudpickle
 
@@ -95,7 +93,7 @@ class Cluster:
         self.client, self.token = client, uuid.uuid4().hex
         self.payload = _pickled_with_users_code(runner)
 
-    def run(self, chunks: list[Chunk]) -> Finished:
+    def run(self, chunks: list[Part]) -> Finished[Part]:
         from distributed import wait
 
         return _as_finished(
