@@ -33,6 +33,7 @@ def run(tmp_path):
     def run(script, **variables):
         (tmp_path / "script.py").write_text(COUNTING + script)
         variables["ESTIMATION_CACHE"] = str(tmp_path / "cache")
+        variables["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
         done = subprocess.run(
             [sys.executable, "script.py"],
             cwd=tmp_path,

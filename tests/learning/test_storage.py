@@ -58,7 +58,7 @@ def test_a_typed_file_may_use_plain_keys_and_leave_fields_out(tmp_path):
         ("drive = [1, [2]]", 1, "must hold values such as"),
         ('prior = "3"', 1, "must hold values such as"),
         ("prior = nan", 1, "is NaN"),
-        ("prior = 3", 2, "upgrade"),
+        ("prior = 3", 3, "upgrade"),
     ],
 )
 def test_mistakes_in_a_file_are_named(tmp_path, line, version, message):

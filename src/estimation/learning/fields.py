@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..costs import Cost
 from ..filters.fixed_gain import FixedGain
@@ -65,6 +65,20 @@ class Field(eqx.Module):
         below = jnp.tril(start + offsets * old[:, None] * alive[None], -1)
         return jnp.diag(new) + growth[:, None] * below
 
+    def moving(self) -> Bool[np.ndarray, " n"]:
+        """Which offsets change the value: not those of kept zeros, or above a diagonal."""
+        if is_element(self.start) or not self.keeps_zeros:
+            return np.ones(tangent_size(self.start), bool)
+        if not self.triangular:
+            return np.ravel(self.start) != 0
+        alive = np.diag(self.start) != 0
+        return np.tril(np.outer(alive, alive)).ravel()
+
+    def limits(self) -> Float[np.ndarray, "2 n"]:
+        size = tangent_size(self.start)
+        bounded = np.eye(len(self.start), dtype=bool).ravel() if self.triangular else [True] * size
+        return np.where(bounded, [[self.low], [self.high]], [[-math.inf], [math.inf]])
+
     def _bounded(self, start: Array, offsets: Array) -> Array:
         low, high = self.low, self.high
         if math.isfinite(low) and math.isfinite(high):
@@ -117,6 +131,26 @@ class Space(eqx.Module):
     @property
     def size(self) -> int:
         return sum(tangent_size(field.start) for field in self.fields.values())
+
+    def moving(self) -> Bool[np.ndarray, " n"]:
+        return np.concatenate([self.fields[path].moving() for path in self.slices()])
+
+    def limits(self) -> Float[np.ndarray, "2 n"]:
+        """The bounds that each offset approaches as it falls, and as it rises."""
+        return np.concatenate([self.fields[path].limits() for path in self.slices()], axis=1)
+
+    def names(self, chosen: Bool[np.ndarray, " n"]) -> list[str]:
+        """The paths of the chosen offsets, with indices where they are only a part of a field."""
+        names = []
+        for path, own in self.slices().items():
+            moving = self.fields[path].moving()
+            if (part := chosen[own] & moving).any():
+                start = self.fields[path].start
+                places = np.argwhere(part if is_element(start) else part.reshape(np.shape(start)))
+                names += (
+                    [path] if (part == moving).all() else [f"{path}{p}" for p in places.tolist()]
+                )
+        return names
 
     def values(self, offsets: Float[Array, " n"]) -> dict[str, Any]:
         return {path: self.fields[path].at(offsets[own]) for path, own in self.slices().items()}

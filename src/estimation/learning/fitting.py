@@ -15,9 +15,10 @@ from ..filters.run import as_method, filter, proper_priors
 from ..model import Model
 from ..system import Static
 from .batches import as_examples
+from .descent import Settings
 from .fields import Free
 from .tuned import Tuned
-from .tuning import Settings, minimise
+from .tuning import minimise
 
 M = TypeVar("M", bound=Model)
 
@@ -40,9 +41,13 @@ class _LikelihoodLoss(eqx.Module):
         return jnp.where(result.status.ok, -result.log_likelihood / rows, jnp.nan)
 
 
+def _rows(recordings: list[Data]) -> int:
+    return sum(int(np.sum(data.active)) for data in recordings)
+
+
 def _with_mean_length(recordings: list[Data]) -> list[tuple[Data, float]]:
     """Dividing all by one length gives every row the same weight."""
-    rows = sum(int(np.sum(data.active)) for data in recordings)
+    rows = _rows(recordings)
     return [(data, rows / len(recordings)) for data in recordings]
 
 
@@ -66,17 +71,19 @@ def fit(
 
     It needs no ground truth. The loss is minus the log likelihood per row, from `est.filter` with
     this `method` and `static`. The other arguments are those of `est.tune`, and the fitted model
-    is the result's `params`.
+    is the result's `params`. Its `standard_errors` and `covariance` come from the observed
+    information; where there are none, they are infinite or NaN, and `caveats` says why.
     """
     if not isinstance(model, Model):
         raise TypeError(f"model must be an instance of est.Model, not {model!r:.80}")
     settings = Settings(optimizer, epochs, batch_size, patience, tolerance, seed, progress)
     loss = _LikelihoodLoss(as_method(method), proper_priors(static))
-    training = _with_mean_length(as_recordings(data, "data"))
+    recordings = as_recordings(data, "data")
     held_out = [] if validation is None else as_recordings(validation, "validation")
 
     def explain(example: tuple[Data, float]) -> str:
         status = filter(model, example[0], method, static=static, throw=False).status
         return "a measurement is impossible under the model" if status else status.message
 
-    return minimise(model, loss, training, _with_mean_length(held_out), free, settings, explain)
+    examples = _with_mean_length(recordings), _with_mean_length(held_out)
+    return minimise(model, loss, *examples, free, settings, explain, _rows(recordings))

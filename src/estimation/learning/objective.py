@@ -77,11 +77,15 @@ class Objective:
         filled = np.resize(self._indices, (math.ceil(len(indices) / width), width))
         self._batches = [examples.batch(row) for row in filled]
         self._last: tuple[bytes, Evaluation] | None = None
+        # The offsets that have had a gradient anywhere so far.
+        self.felt = np.zeros(space.size, bool)
 
     def __call__(self, offsets: np.ndarray) -> Evaluation:
         # A line search ends at the point from which the next step starts.
         if self._last is None or self._last[0] != offsets.tobytes():
             self._last = offsets.tobytes(), self._evaluate(offsets, self._batches)
+            if self._last[1].finite:
+                self.felt |= self._last[1].gradients.any(0)
         return self._last[1]
 
     def _evaluate(self, offsets: np.ndarray, batches: list[Batch]) -> Evaluation:

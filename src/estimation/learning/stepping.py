@@ -16,7 +16,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from .objective import Objective
+from .objective import Evaluation, Objective
 
 _HALVINGS = 12
 _TABLE_ROWS = 32
@@ -72,12 +72,11 @@ class Stepper:
     """An optimiser and its state. The default is L-BFGS, whatever the units of the loss."""
 
     def __init__(
-        self,
-        optimizer: optax.GradientTransformation | None,
-        offsets: np.ndarray,
-        gradient: np.ndarray,
+        self, optimizer: optax.GradientTransformation | None, offsets: np.ndarray, at: Evaluation
     ) -> None:
-        self._unit = 1.0 if optimizer else float(np.linalg.norm(gradient)) or 1.0
+        # On a plateau the gradient may be so small that the loss would overflow in its units.
+        least = float(np.finfo(offsets.dtype).eps) * abs(at.value)
+        self._unit = 1.0 if optimizer else max(math.hypot(*at.gradient), least) or 1.0
         self._optimizer = optimizer or _lbfgs(offsets.size)
         self._state = _init(self._optimizer, offsets)
         self.blocked = False  # whether the last step met a loss that is not finite

@@ -18,6 +18,8 @@ from . import fields
 
 Params = TypeVar("Params")
 FORMAT = "estimation.parameters"
+# Version 2 adds standard errors and flat fields to the table "tuning". Bare parameters are still 1.
+VERSION = 2
 
 
 def _numbers(params: PyTree) -> dict[str, Any]:
@@ -33,7 +35,8 @@ def _dtype(leaf: Any) -> Any:
 
 
 def write(path: PathLike, params: PyTree, **sections: Any) -> Path:
-    return save_document(path, {"params": _numbers(params), **sections}, format=FORMAT)
+    content = {"params": _numbers(params), **sections}
+    return save_document(path, content, format=FORMAT, version=VERSION if sections else 1)
 
 
 def save_params(path: PathLike, params: PyTree) -> Path:
@@ -51,7 +54,7 @@ def load_params(path: PathLike, like: Params) -> Params:
 
 def read(path: PathLike, like: Params) -> tuple[Params, dict[str, Any]]:
     """The parameters, and the whole document."""
-    document = load_document(path, format=FORMAT)
+    document = load_document(path, format=FORMAT, version=VERSION)
     try:
         if not isinstance(document.get("params"), Mapping):
             raise ValueError("it has no table 'params'")

@@ -20,6 +20,7 @@ Like = TypeVar("Like")
 
 _STOPS = {
     "converged": "converged",
+    "flat": "stopped, as the loss is flat in {flat} and no other field lowers it,",
     "patience": "stopped early, as the loss no longer improved,",
     "epochs": "reached the limit, without converging,",
     "not_finite": "stopped, as the loss or its gradient was not finite along the next step,",
@@ -36,7 +37,13 @@ class Tuned(Generic[Params]):
             validation data the lowest loss.
         free: the paths of the fields that could change.
         losses, validation_losses: the mean loss at the start and after each epoch.
-        stop: "converged", "patience", "epochs", "not_finite" or "interrupted".
+        stop: "converged", "flat", "patience", "epochs", "not_finite" or "interrupted". "flat"
+            means converged, but for the fields in `flat`.
+        flat: the free fields, or entries of them, that were not tuned as the loss is flat in them.
+        standard_errors: from `fit`, for each free path, in the field's own units and shape; on a
+            manifold, in the tangent space. Infinite or NaN where there is none.
+        covariance: from `fit`, of the free fields' entries, flattened in the order of `free`.
+        caveats: for each path that lacks a standard error, the reason.
     """
 
     params: Params
@@ -45,6 +52,10 @@ class Tuned(Generic[Params]):
     validation_losses: Float[np.ndarray, " epochs"] | None
     best_epoch: int
     stop: str
+    flat: tuple[str, ...] = ()
+    standard_errors: dict[str, Any] | None = None
+    covariance: Float[np.ndarray, "n n"] | None = None
+    caveats: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def values(self) -> dict[str, Any]:
@@ -66,7 +77,9 @@ class Tuned(Generic[Params]):
     @property
     def message(self) -> str:
         """Why the search ended, in words."""
-        return f"{_STOPS[self.stop]} after {len(self.losses) - 1} epochs"
+        return (
+            f"{_STOPS[self.stop].format(flat=list(self.flat))} after {len(self.losses) - 1} epochs"
+        )
 
     def __str__(self) -> str:
         lines = [f"{self.message}; the best is epoch {self.best_epoch}"]
@@ -74,9 +87,10 @@ class Tuned(Generic[Params]):
             if losses is not None:
                 lines.append(f"{name}: {losses[0]:.6g} -> {losses[self.best_epoch]:.6g}")
         for path, value in self.values.items():
-            arrays = [np.asarray(leaf, float) for leaf in jax.tree.leaves(value)]
-            shown = [np.array2string(a, formatter={"all": "{:.5g}".format}) for a in arrays]
-            lines.append(f"{path or 'params'} = {' '.join(' '.join(shown).split())}")
+            line = f"{path or 'params'} = {_shown(value, digits=5)}"
+            if self.standard_errors is not None:
+                line += f" +/- {_shown(self.standard_errors[path], digits=3)}"
+            lines.append(line + (f" ({self.caveats[path]})" if path in self.caveats else ""))
         return "\n".join(lines)
 
     def plot(self) -> "Figure":
@@ -88,7 +102,10 @@ class Tuned(Generic[Params]):
     def save(self, path: PathLike) -> Path:
         """Write the parameters and the history: TOML for .toml, and JSON otherwise."""
         names = [field.name for field in dataclasses.fields(self) if field.name != "params"]
-        return storage.write(path, self.params, tuning={n: getattr(self, n) for n in names})
+        tuning = {name: getattr(self, name) for name in names}
+        if self.covariance is not None and np.isnan(self.covariance).all():
+            tuning["covariance"] = None
+        return storage.write(path, self.params, tuning=tuning)
 
     @staticmethod
     def load(path: PathLike, like: Like) -> "Tuned[Like]":
@@ -104,6 +121,8 @@ class Tuned(Generic[Params]):
                 validation_losses=None if held_out is None else np.asarray(held_out, float),
                 best_epoch=stored["best_epoch"],
                 stop=stored["stop"],
+                flat=tuple(stored.get("flat", ())),
+                **_stored_uncertainty(stored),
             )
             str(result)  # It reads every field.
         except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
@@ -112,3 +131,23 @@ class Tuned(Generic[Params]):
                 "est.learning.load_params reads the parameters alone"
             ) from None
         return result
+
+
+def _shown(value: Any, digits: int) -> str:
+    arrays = [np.asarray(leaf, float) for leaf in jax.tree.leaves(value)]
+    texts = [np.array2string(a, formatter={"all": lambda x: f"{x:.{digits}g}"}) for a in arrays]
+    return " ".join(" ".join(texts).split())
+
+
+def _stored_uncertainty(stored: dict[str, Any]) -> dict[str, Any]:
+    """A covariance that is all NaN is not stored, since it may be of any size."""
+    if stored.get("standard_errors") is None:
+        return {}
+    errors = {path: np.asarray(stored["standard_errors"][path], float) for path in stored["free"]}
+    size = sum(error.size for error in errors.values())
+    covariance = np.asarray(stored.get("covariance"), float)
+    return {
+        "standard_errors": {path: e if e.ndim else float(e) for path, e in errors.items()},
+        "covariance": np.broadcast_to(covariance, (size, size)),
+        "caveats": dict(stored["caveats"]),
+    }

@@ -1,7 +1,5 @@
 """Minimise any loss over the free fields of any pytree."""
 
-import dataclasses
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -14,39 +12,14 @@ from rich import progress as bars
 from rich.console import Console
 
 from .batches import Examples, as_examples
+from .descent import Descent, Settings
 from .fields import Free, Space
+from .information import uncertainty, unknown
 from .objective import Loss, Objective, batch_width
 from .scales import scale_finder
-from .stepping import Stepper, default_adam
 from .tuned import Tuned
 
 Params = TypeVar("Params")
-_STILL_EPOCHS = 3
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    optimizer: optax.GradientTransformation | None
-    epochs: int
-    batch_size: int | None
-    patience: int | None
-    tolerance: float
-    seed: int
-    progress: bool | None
-
-    def __post_init__(self) -> None:
-        for name, least in (("epochs", 0), ("batch_size", 1), ("patience", 1)):
-            value = getattr(self, name)
-            if value is None and name != "epochs":
-                continue
-            if not (isinstance(value, int | np.integer) and value >= least):
-                raise ValueError(f"{name} must be an integer of {least} or more, not {value!r}")
-        if not self.tolerance >= 0:
-            raise ValueError(f"tolerance must not be negative, but is {self.tolerance}")
-        if not isinstance(self.optimizer, optax.GradientTransformation | None):
-            raise TypeError(
-                f"optimizer must be one of optax's, such as optax.adam(0.1), not {self.optimizer!r}"
-            )
 
 
 def tune(
@@ -81,7 +54,8 @@ def tune(
         epochs: the most passes over the examples. Without `batch_size`, each is one update.
         batch_size: the number of examples for each update, shuffled with `seed`.
         patience: stop after this many epochs without a better loss (on `validation`, if given).
-        tolerance: stop once the loss's relative change has been below this for three epochs.
+        tolerance: stop once the loss's relative change has been below this for three epochs,
+            and a probe along each field and by the curvature finds nothing lower.
         progress: whether to show a bar on standard error; by default, if that is a terminal.
 
     Returns:
@@ -106,8 +80,12 @@ def minimise(
     free: Free,
     settings: Settings,
     explain: Callable[[PyTree], str],
+    rows: float | None = None,
 ) -> Tuned[Params]:
-    """`explain` says why the loss of an example is not finite."""
+    """`explain` says why the loss of an example is not finite.
+
+    If the loss is minus a log likelihood over `rows`, the result has standard errors.
+    """
     if not callable(loss):
         raise TypeError(f"loss must be a function of (params, example), not {loss!r:.80}")
     count, everything = len(training), training + validation
@@ -118,99 +96,46 @@ def minimise(
     width = batch_width(min(settings.batch_size or count, count))
     groups = [range(count), range(count, len(everything))]
     objectives = [Objective(space, loss, examples, group, width) for group in groups if group]
-    history = _History(objectives, settings)
+    descent = Descent(space, objectives, settings)
 
     with _bar(settings.progress) as bar:
         line = bar.add_task("compiling", total=settings.epochs)
         start = np.zeros(space.size, jnp.result_type(float))
         for objective in objectives:
             objective.check_start(start, lambda index: explain(everything[index]))
-        history.record(start)
+        descent.record(start)
+        errors = None if rows is None else unknown(space, "the fit was interrupted")
         try:
-            stop = _descend(
-                history,
+            stop = descent.run(
                 start,
                 count,
-                lambda: bar.update(line, completed=history.epoch, description=str(history)),
+                lambda: bar.update(line, completed=descent.epoch, description=str(descent)),
             )
+            if rows is not None:
+                errors = uncertainty(descent.surroundings, space, descent.best_offsets, rows)
         except KeyboardInterrupt:
             stop = "interrupted"
 
-    losses = np.array(history.losses).T
+    losses = np.array(descent.losses).T
     result = Tuned(
-        params=space.concrete(history.best_offsets),
+        params=space.concrete(descent.best_offsets),
         free=tuple(space.slices()),
         losses=losses[0],
         validation_losses=losses[1] if validation else None,
-        best_epoch=history.best_epoch,
+        best_epoch=descent.best_epoch,
         stop=stop,
+        flat=tuple(descent.flat),
+        **(errors._asdict() if errors else {}),
     )
     if stop in ("not_finite", "interrupted"):
         warnings.warn(f"{result.message}; returning the best parameters so far", stacklevel=3)
-    if idle := [path for path, own in space.slices().items() if not history.felt[own].any()]:
-        warnings.warn(f"the loss has no gradient by {idle}, so nothing tuned them", stacklevel=3)
+    if result.flat:
+        warnings.warn(
+            f"the loss has no gradient by {list(result.flat)}, so they are not tuned. Leave them "
+            "out of `free`, or start them where they matter",
+            stacklevel=3,
+        )
     return result
-
-
-class _History:
-    """The losses after each epoch, and the best point by the last of the objectives."""
-
-    def __init__(self, objectives: list[Objective], settings: Settings) -> None:
-        self.objectives, self.settings = objectives, settings
-        self.losses: list[list[float]] = []
-        self.best_epoch, self.best_offsets = 0, np.zeros(0)
-        self.felt: Any = False
-
-    @property
-    def epoch(self) -> int:
-        return len(self.losses) - 1
-
-    def record(self, offsets: np.ndarray) -> None:
-        self.felt = self.felt | self.objectives[0](offsets).gradients.any(0)
-        self.losses.append([objective(offsets).value for objective in self.objectives])
-        if self.losses[-1][-1] < self.losses[self.best_epoch][-1]:
-            self.best_epoch, self.best_offsets = self.epoch, offsets
-
-    def still(self, epochs: int) -> bool:
-        recent = [losses[0] for losses in self.losses[-epochs - 1 :]]
-        # The second term ends the approach to a loss of exactly zero.
-        size = abs(recent[-1]) + 1e-12 * abs(self.losses[0][0])
-        return self.epoch >= epochs and max(recent) - min(recent) <= self.settings.tolerance * size
-
-    def __str__(self) -> str:
-        pairs = zip(("loss", "validation"), self.losses[-1], strict=False)
-        return "  ".join(f"{name} {value:.6g}" for name, value in pairs)
-
-
-def _descend(history: _History, offsets: np.ndarray, count: int, show: Callable[[], None]) -> str:
-    """Run the epochs, and return why they ended."""
-    settings, training = history.settings, history.objectives[0]
-    updates = math.ceil(count / (settings.batch_size or count))
-    optimizer = settings.optimizer
-    if optimizer is None and updates > 1:
-        optimizer = default_adam(settings.epochs * updates)
-    stepper = Stepper(optimizer, offsets, training(offsets).gradient)
-    shuffle = np.random.default_rng(settings.seed)
-
-    show()
-    for _ in range(settings.epochs):
-        for indices in np.array_split(shuffle.permutation(count), updates):
-            objective = training if updates == 1 else training.subset(indices.tolist())
-            if (moved := stepper.step(objective, offsets)) is None:
-                return "not_finite"
-            offsets, blocked = moved, stepper.blocked
-        history.record(offsets)
-        show()
-        if not training(offsets).finite:
-            return "not_finite"
-        if history.still(_STILL_EPOCHS):
-            return "not_finite" if blocked else "converged"
-        if history.epoch - history.best_epoch >= (settings.patience or math.inf):
-            return "patience"
-        if optimizer is None and history.losses[-1][0] >= history.losses[-2][0]:
-            # A failed line search means that the remembered curvature is wrong.
-            stepper = Stepper(None, offsets, training(offsets).gradient)
-    return "epochs"
 
 
 def _bar(shown: bool | None) -> bars.Progress:
