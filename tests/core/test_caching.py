@@ -19,6 +19,7 @@ import json, os, pathlib, warnings
 import jax, numpy as np
 import estimation as est
 
+est.native.api.is_allowed()  # The self-test traces a loop of its own.
 traces, make_jaxpr = [], jax.make_jaxpr
 jax.make_jaxpr = lambda *args, **kwargs: traces.append(1) or make_jaxpr(*args, **kwargs)
 
@@ -155,6 +156,8 @@ def test_shipped_code_is_not_traced_again_unless_it_or_its_context_differs(run, 
     first = run(CALL + CHANGES_IN_MEMORY, SIZE="5")
     assert [value for _, value in first] == [6, -6, 6, 6, 9, 45, 6]
     assert all(traced for traced, _ in first[:6])
+    for entry in (tmp_path / "cache" / "functions").iterdir():
+        assert entry.read_bytes().count(b"native_loop_") > 1  # in the program, beside the header
     second = run(CALL + CHANGES_IN_MEMORY, SIZE="7")
     assert second == [[value == 63, value] for value in (6, -6, 6, 6, 9, 63, 6)]
 

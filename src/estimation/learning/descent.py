@@ -54,7 +54,7 @@ class Descent:
         self.surroundings = Surroundings(objectives[0], jnp.result_type(float))
         self.losses: list[list[float]] = []
         self.best_epoch, self.best_offsets = 0, np.zeros(0)
-        self._level = np.zeros(space.size, bool)
+        self._level: np.ndarray = np.zeros(space.size, bool)
         self._leg_start = 0  # the epoch of the last jump
 
     @property
@@ -131,7 +131,7 @@ class Descent:
         if stop == "converged":
             margin = self._settings.tolerance * size
             probe = Probe(self.surroundings, self._space, offsets, margin).everywhere()
-            self._level = probe.level.all(0) & (not probe.has_moved)
+            self._level = np.asarray(probe.level.all(0) & (not probe.has_moved))
         else:
             probe = Probe(self.surroundings, self._space, offsets, _CLEAR_GAIN * size)
             probe.across_plateaus()

@@ -46,7 +46,7 @@ class Probe:
             for side, sign in enumerate((-1.0, 1.0)):
                 self.level[side, group] = self._walk(sign * group)
         # Some fields matter only together, as two variances in parallel do.
-        if (flat := self.level.any(0)).sum() > 1:
+        if (flat := self.level[0] | self.level[1]).sum() > 1:
             inward = self.level[0] * 1.0 - self.level[1]
             for direction in (flat * 1.0, flat * -1.0, inward, flat * self._downhill()):
                 self._walk(direction)
