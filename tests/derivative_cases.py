@@ -7,6 +7,7 @@ For a larger sweep than the suite's, run `python tests/derivative_cases.py SEED 
 """
 
 import contextlib
+import functools
 import sys
 from typing import NamedTuple
 
@@ -251,10 +252,10 @@ def random_case(rng, estimator, sources, spread):
 
 
 def covering(seed, count):
-    """Cases that go through the estimators, the sources and the ways to use devices in turn."""
+    """Cases that go through the estimators, the sources and the ways to map in turn."""
     rng = np.random.default_rng(seed)
     sources = [ARGUMENTS, ("model closure",), ("cost closure",), tuple(VALUES)]
-    spreads = [name for name in MAPS if "vmap" not in name] + ["shard_map"] * 2
+    spreads = [*MAPS, "shard_map"]
 
     def in_turn(options):
         while True:
@@ -264,14 +265,18 @@ def covering(seed, count):
     return [random_case(rng, *choice) for _, *choice in choices]
 
 
-def reference(case, recordings, shift=0.0, source="field"):
-    """The loss with no transformation, and with every value in a field."""
-    values = VALUES | {source: VALUES[source] + shift}
+@functools.partial(jax.jit, static_argnums=0)
+def plain_loss(estimator, values, y):
+    """With every value in a field, and no other transformation."""
     sensor = SoftCost(0.5, values["cost parameter"], values["cost closure"])
     model = Decay(values["field"], values["model closure"], values["initial guess"], sensor)
-    loss = ESTIMATORS[case.estimator]
-    with est.native.route("scan" if case.estimator == "native" else "auto"):
-        return sum(loss(model, values["data"] * y, True) for y in recordings.reshape(-1, LENGTH))
+    with est.native.route("scan" if estimator == "native" else "auto"):
+        return ESTIMATORS[estimator](model, values["data"] * y, False)
+
+
+def reference(case, recordings, shift=0.0, source="field"):
+    values = VALUES | {source: VALUES[source] + shift}
+    return sum(float(plain_loss(case.estimator, values, y)) for y in recordings.reshape(-1, LENGTH))
 
 
 def check(case):
@@ -294,8 +299,8 @@ def check(case):
         / (2 * step)
         for name in case.sources
     ]
-    np.testing.assert_allclose(value, reference(case, recordings), rtol=1e-7)
-    np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(value, reference(case, recordings), rtol=1e-7, equal_nan=False)
+    np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-6, equal_nan=False)
 
 
 if __name__ == "__main__":

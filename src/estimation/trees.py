@@ -55,6 +55,19 @@ def stop_gradient(tree: T) -> T:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
+def batched_like(values: T, sources: PyTree) -> T:
+    """`values`; under `vmap`, all batched along their first axis if any of them or `sources` is.
+
+    JAX assumes that a `custom_jvp` and its rule give results that are batched alike. Where they are
+    not, a derivative of a `vmap` raises, or mixes up members and rows.
+    """
+    arrays = filter(eqx.is_array, jax.tree.leaves((values, sources)))
+    empties = [jnp.ravel(x)[:0] for x in arrays]
+    # A constant to XLA, but batched if any array is.
+    never = jnp.concatenate([empty != empty for empty in empties]).any()
+    return jax.tree.map(lambda x: jnp.where(never, x, x) if eqx.is_array(x) else x, values)
+
+
 def compiled(function: F) -> F:
     """`jit`, with Python floats as inputs, so that a new value does not compile again.
 
