@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from estimation import io
 from estimation.cli.main import main
 from estimation.models import body, calibration
+from shortfalls import short
 
 T = np.arange(3500) / 50
 ANGLES = {
@@ -85,15 +86,30 @@ def test_it_recovers_from_a_gap_and_from_lost_packets(sensors, kit):
     assert found.heading_std[1550] > 3 * np.median(found.heading_std)
 
 
-def test_at_rest_only_magnetometers_tell_the_heading(person, kit):
-    skeleton = person.skeleton
-    still = body.simulate(person, body.Motion(skeleton, T[:500], skeleton.pose()))
+@pytest.fixture(scope="module")
+def still(person):
+    return body.simulate(person, body.Motion(person.skeleton, T[:500], person.skeleton.pose()))
+
+
+@pytest.fixture(scope="module")
+def error_at_rest_without_magnetometers(person, still, kit):
+    with pytest.warns(UserWarning, match="the heading across"):
+        motion = body.track(person, still, use_mag=False)
+    return kit.apart(motion.quat[-1], person.skeleton.pose()).max()
+
+
+def test_at_rest_only_magnetometers_tell_the_heading(
+    still, error_at_rest_without_magnetometers, kit
+):
     seeing, blind = (body.link(still["upperarm"], still["forearm"], use_mag=m) for m in (1, 0))
     assert kit.apart(seeing.relative, relative(still)).max() < 1
     assert np.degrees(seeing.heading_std).max() < 15 < 60 < np.degrees(blind.heading_std).min()
-    with pytest.warns(UserWarning, match="the heading across"):
-        motion = body.track(person, still, use_mag=False)
-    assert kit.apart(motion.quat[-1], skeleton.pose()).max() < 5
+    assert error_at_rest_without_magnetometers < 5
+
+
+@short("it ends 3.3° off")
+def test_without_magnetometers_a_body_keeps_its_rest_posture(error_at_rest_without_magnetometers):
+    assert error_at_rest_without_magnetometers < 1
 
 
 def test_a_whole_arm_by_the_command(person, sensors, tmp_path, capsys):

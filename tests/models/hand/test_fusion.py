@@ -6,6 +6,7 @@ import estimation as est
 from estimation import io
 from estimation.models import hand, validation
 from estimation.models.hand import fusion
+from shortfalls import short
 
 
 def rms(errors):
@@ -39,7 +40,9 @@ def test_real_gaps_are_bridged_and_thrown_fixes_do_no_harm(shared_data, name):
     assert 0.5 < error / np.sqrt(np.trace(clean.position_cov[gaps].mean(axis=0))) < 2.5
 
 
-def test_real_lever_arms_headings_and_latencies_differ_as_the_markers_do(shared_data):
+@pytest.fixture(scope="module")
+def two_markers(shared_data):
+    """Each marker's track, and the fitted and the true vector between them."""
     imu, optical = recording(shared_data, "19_box_off_shelf")
     arrays, turn = (imu.t, imu.gyr, imu.acc, imu.mag), Rotation.from_euler("z", 135, degrees=True)
     near = optical.vector("HA1")
@@ -49,8 +52,17 @@ def test_real_lever_arms_headings_and_latencies_differ_as_the_markers_do(shared_
         *arrays, position=turn.apply(far), position_t=optical["t"] + 0.02, causal=True
     )
     apart = Rotation.from_quat(one.quat, scalar_first=True).apply(other.lever_arm - one.lever_arm)
-    # On real skin the fitted arm comes out short, as the manual says.
-    expected = validation.resample(optical["t"], far - near, imu.t)
+    return one, other, apart, validation.resample(optical["t"], far - near, imu.t)
+
+
+@short("they are 14.5 mm off: on real skin the fitted arm comes out short")
+def test_real_lever_arms_are_right_within_12_mm(two_markers):
+    *_, apart, expected = two_markers
+    assert rms((apart - expected)[600:]) < 0.012
+
+
+def test_real_lever_arms_headings_and_latencies_differ_as_the_markers_do(two_markers):
+    one, other, apart, expected = two_markers
     assert rms((apart - expected)[600:]) < rms(expected) / 4
     offset = np.degrees(other.heading_offset - one.heading_offset) % 360
     assert offset == pytest.approx(135, abs=2)

@@ -1,5 +1,7 @@
 """The default method on simulated recordings, which share none of its equations."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from estimation.models.calibration import SensorModel
 from estimation.models.orientation import passes, pipeline
 from estimation.models.orientation.scores import coverage, error_vector
 from estimation.models.orientation.simulation import ramp
+from shortfalls import short
 
 T = np.arange(4000) / 100
 PERFECT = dict.fromkeys(("gyr", "acc", "mag"), SensorModel())
@@ -194,19 +197,38 @@ def test_a_flip_that_the_gyroscope_misjudges_is_mended(causal):
     assert degrees(run(one, causal).quat, one.quat)[2, T > 18].max() < 1
 
 
-@both
-@pytest.mark.parametrize("rotation", [None, held(0.3, 0.2, 1.0)], ids=["waved", "at rest"])
-def test_a_passing_magnet_leaves_heading_and_inclination(causal, rotation):
+@functools.cache
+def with_and_without_a_passing_magnet(causal, motion):
     def magnet(t):
         return (ramp(t, 15, 17) - ramp(t, 23, 25))[:, None] * [25.0, -5.0, 10.0]
 
+    rotation = held(0.3, 0.2, 1.0) if motion == "at rest" else None
     one = orientation.simulate(T, rotation=rotation, disturbance=magnet)
-    result = run(one, causal)
-    clean = run(orientation.simulate(T, rotation=rotation), causal)
+    return run(one, causal), run(orientation.simulate(T, rotation=rotation), causal)
+
+
+@both
+@pytest.mark.parametrize("motion", ["waved", "at rest"])
+def test_a_passing_magnet_is_flagged_and_leaves_the_heading(causal, motion):
+    result, clean = with_and_without_a_passing_magnet(causal, motion)
     _, heading, tilt = degrees(result.quat, clean.quat)
     assert heading.max() < 2.5 and tilt.max() < 0.15  # the field itself turns by 59°
     assert result.mag_disturbed[1750:2300].all() and not result.mag_disturbed[:1500].any()
     assert not clean.mag_disturbed.any()
+
+
+@pytest.mark.parametrize(
+    "causal, motion",
+    [
+        pytest.param(True, "waved", marks=short("it tilts by 0.112°")),
+        (False, "waved"),
+        (True, "at rest"),
+        (False, "at rest"),
+    ],
+)
+def test_a_passing_magnet_leaves_the_inclination(causal, motion):
+    result, clean = with_and_without_a_passing_magnet(causal, motion)
+    assert degrees(result.quat, clean.quat)[2].max() < 0.1
 
 
 def test_a_start_beside_a_magnet_is_given_up():
@@ -223,6 +245,14 @@ def test_hard_iron_is_learned_in_motion():
     one = orientation.simulate(t)
     heading = degrees(run(one, True, mag=one.mag + np.array([12, -8, 10])).quat, one.quat)[1]
     assert heading[200] > 40 and heading[6000:].max() < 4
+
+
+@short("the heading is still 9.0° off")
+def test_hard_iron_that_appears_in_mid_run_is_learned_as_fast():
+    t = np.arange(12000) / 100
+    one = orientation.simulate(t)
+    mag = one.mag + (t >= 30)[:, None] * np.array([12, -8, 10])
+    assert degrees(run(one, True, mag=mag).quat, one.quat)[1, 9000:].max() < 4
 
 
 def test_latency_advances_the_output(waved):

@@ -1,5 +1,7 @@
 """The papers' filters, against closed forms and SciPy."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import estimation as est
 from estimation.models import orientation, validation
 from estimation.models.calibration import SensorModel
 from estimation.models.orientation.simulation import ramp
+from shortfalls import short
 
 T = np.arange(2000) / 100
 PERFECT = dict.fromkeys(("gyr", "acc", "mag"), SensorModel())
@@ -37,13 +40,36 @@ def magnet(t):
     return (ramp(t, 5, 5.5) - ramp(t, 10, 10.5))[:, None] * [25.0, -5.0, 10.0]
 
 
-@pytest.mark.parametrize("method", orientation.METHODS[1:])
+@functools.cache
+def largest_error_on_perfect_readings(method):
+    return error(orientation.simulate(T, rotation=tumbling, **PERFECT), method).max()
+
+
+# O-larnnithipong's forms take the slow beginning of a motion for bias.
+DEGREES_OFF = {"olarnnithipong": 0.12, "olarnnithipong-gravity": 0.46, "fixed-bias": 0.31}
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(name, marks=short(f"{DEGREES_OFF[name]}° off") if name in DEGREES_OFF else ())
+        for name in orientation.METHODS[1:]
+    ],
+)
 def test_each_follows_perfect_readings_from_upside_down(method):
+    # Without a gyroscope, the estimate lags by the rate over the gain.
+    limit = 5 if method == "bachmann-gyro-free" else 0.05
+    assert largest_error_on_perfect_readings(method) < limit
+
+
+@pytest.mark.parametrize("method", DEGREES_OFF)
+def test_a_slow_start_that_is_taken_for_bias_costs_under_half_a_degree(method):
+    assert largest_error_on_perfect_readings(method) < 0.5
+
+
+@pytest.mark.parametrize("method", orientation.METHODS[1:])
+def test_each_survives_zeros_gaps_and_no_magnetometer(method):
     one = orientation.simulate(T, rotation=tumbling, **PERFECT)
-    # Without a gyroscope, the estimate lags by the rate over the gain. O-larnnithipong's forms
-    # take the slow beginning of a motion for bias.
-    limit = 0.5 if method.startswith(("olarnnithipong", "fixed")) else 0.05
-    assert error(one, method).max() < (5 if method == "bachmann-gyro-free" else limit)
     for readings in (one.gyr, one.acc, one.mag):
         readings[0], readings[700] = 0, np.nan
     assert error(one, method)[100:].max() < (6 if method == "bachmann-gyro-free" else 1.5)

@@ -42,9 +42,10 @@ def test_it_beats_vqf(trials, sensor, ratio, causal):
 
 
 @pytest.mark.parametrize("causal", [True, False], ids=["filter", "smoother"])
-def test_it_beats_vqf_from_a_start_in_motion(trials, causal):
-    # With a strong magnet attached from the first sample, neither causal method finds north.
-    chosen = [t for t in trials if t.name.startswith("broad") and "attached" not in t.name][1::2]
+@pytest.mark.parametrize("attached", [True, False], ids=["any trial", "no attached magnet"])
+def test_it_beats_vqf_from_a_start_in_motion(trials, attached, causal):
+    broad = [trial for trial in trials if trial.name.startswith("broad")]
+    chosen = broad[1::3] if attached else [t for t in broad if "attached" not in t.name][1::2]
     rows = [compare(trial, causal, trial.scored.argmax() + 3000) for trial in chosen]
     total, _, their_total, *_ = np.mean(rows, axis=0)
     assert total <= their_total

@@ -11,6 +11,7 @@ from estimation import io
 from estimation.cli.main import main
 from estimation.models import pendulum
 from estimation.models.calibration import SensorModel
+from shortfalls import short
 
 BOTH = pytest.mark.parametrize("causal", [True, False])
 T = np.arange(401) / 100
@@ -58,17 +59,29 @@ def test_perfect_rest_and_a_first_row_of_zeros(swing, causal):
     assert moving.error(pendulum.estimate(moving.t, moving.acc, causal=causal).angle) < 0.2
 
 
-@BOTH
-def test_knocks_jitter_and_gaps(swing, causal):
+@pytest.fixture(scope="module")
+def knocked(swing):
+    """The truth, and for each value of `causal` the result."""
     rng = np.random.default_rng(1)
     t = np.cumsum(rng.uniform(0.005, 0.015, 500))
     truth = swing(t=t)
     truth.acc[rng.random(500) < 0.02] += [30, -15]
     truth.acc[rng.random((500, 2)) < 0.1] = np.nan
     truth.acc[150:190] = np.nan
-    result = pendulum.estimate(t + 1.7e9, truth.acc, causal=causal)
-    assert truth.error(result.angle, after=3) < 0.25
-    assert result.angle_std[170] > 2 * np.median(result.angle_std)
+    return truth, {c: pendulum.estimate(t + 1.7e9, truth.acc, causal=c) for c in (True, False)}
+
+
+@BOTH
+def test_knocks_jitter_and_gaps(knocked, causal):
+    truth, results = knocked
+    assert truth.error(results[causal].angle, after=3) < 0.25
+    assert results[causal].angle_std[170] > 2 * np.median(results[causal].angle_std)
+
+
+@pytest.mark.parametrize("causal", [True, pytest.param(False, marks=short("it grows 3.5 times"))])
+def test_the_deviation_grows_fivefold_in_a_gap(knocked, causal):
+    deviation = knocked[1][causal].angle_std
+    assert deviation[170] > 5 * np.median(deviation)
 
 
 def test_causal_rows_ignore_the_future_and_the_global_flag(swing):
@@ -98,10 +111,23 @@ def test_stream_warns_of_readings_in_g():
             stream.step(index / 100, [0.0, -1.0])
 
 
-@pytest.mark.parametrize("steps", [1, 10])
-def test_prediction_beats_holding_the_angle(swing, steps):
+@pytest.fixture(scope="module")
+def filtered(swing):
     truth = swing()
-    result = pendulum.estimate(truth.t, truth.acc, causal=True)
+    return truth, pendulum.estimate(truth.t, truth.acc, causal=True)
+
+
+@pytest.mark.parametrize("steps", [1, pytest.param(10, marks=short("83.4 % are covered"))])
+def test_a_predictions_deviation_covers_its_errors(filtered, steps):
+    truth, result = filtered
+    ahead = result.predict(steps / 100)
+    errors = np.abs(ahead.angle[100:-steps] - truth.angle[100 + steps :])
+    assert np.mean(errors < 2 * ahead.angle_std[100:-steps]) > 0.85
+
+
+@pytest.mark.parametrize("steps", [1, 10])
+def test_prediction_beats_holding_the_angle(filtered, steps):
+    truth, result = filtered
     ahead, later = result.predict(steps / 100), truth.angle[100 + steps :]
     errors = np.abs(ahead.angle[100:-steps] - later)
     assert errors.mean() < 0.2 * np.abs(result.angle[100:-steps] - later).mean()
@@ -117,13 +143,29 @@ def test_unknown_radius(swing, radius):
     assert truth.error(result.angle) < 0.5
 
 
-def test_unknown_mounting_and_bias(swing):
+@pytest.fixture(scope="module")
+def askew(swing):
     truth, (cos, sin) = swing(40, 0.8, t=np.arange(1000) / 100), (np.cos(2), np.sin(2))
     acc = truth.acc @ [[cos, -sin], [sin, cos]] + [0.15, -0.2]
-    result = pendulum.estimate(truth.t, acc, causal=True, mounting=None, bias=None)
+    return truth, pendulum.estimate(truth.t, acc, causal=True, mounting=None, bias=None)
+
+
+def test_unknown_mounting_and_bias(askew):
+    truth, result = askew
     assert result.mounting == pytest.approx(2, abs=0.02)
     np.testing.assert_allclose(result.bias, [0.15, -0.2], atol=0.1)
     assert truth.error(result.angle, after=5) < 2  # the manual's limit for the two together
+
+
+@short("the radial bias is 0.08004 m/s² off")
+def test_a_bias_is_found_closely_beside_an_unknown_mounting(askew):
+    np.testing.assert_allclose(askew[1].bias, [0.15, -0.2], atol=0.08)
+
+
+@short("the mean error is 1.33°")
+def test_the_angle_is_close_with_an_unknown_mounting_and_bias(askew):
+    truth, result = askew
+    assert truth.error(result.angle, after=5) < 0.7
 
 
 def test_rest_reveals_nothing_and_says_so(swing):
@@ -228,11 +270,24 @@ def test_real_seesaw(shared_data, name):
             pendulum.estimate(t, acc, None, hanging=True)
 
 
-def test_shipped_study(tmp_path):
+@pytest.fixture(scope="module")
+def study_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
     config = Path(__file__).parents[3] / "configs/montecarlo/pendulum.toml"
     with pytest.raises(SystemExit, match="0"):
-        main(["montecarlo", str(config), "--trials", "1000", "--out", str(tmp_path)])
-    trials = est.evaluation.Trials.load(tmp_path)
+        main(["montecarlo", str(config), "--trials", "1000", "--out", str(folder)])
+    return folder
+
+
+@pytest.mark.parametrize(
+    "estimator", ["smoother", pytest.param("filter", marks=short("2 of 1,000 runs are lost"))]
+)
+def test_no_run_of_the_shipped_study_is_lost(study_folder, estimator):
+    assert est.evaluation.Trials.load(study_folder).mean("lost", estimator).value == 0
+
+
+def test_shipped_study(study_folder):
+    trials = est.evaluation.Trials.load(study_folder)
     errors = [
         trials.mean("mean_error", name).value
         for name in ("smoother", "filter", "Keir Fourier", "static tilt")
@@ -242,4 +297,4 @@ def test_shipped_study(tmp_path):
     # The filter may take a wrong turn where the readings allow two, but must come back.
     assert trials.values("seconds_astray", "filter").max() < 1.5
     assert trials.mean("lost", "filter").value < 0.005
-    assert (tmp_path / "report.html").is_file()
+    assert (study_folder / "report.html").is_file()
