@@ -95,10 +95,6 @@ class Trouble(eqx.Module):
         checks = enumerate(self._checks)
         return {subject: self._rows[..., i] for i, (kind, subject) in checks if kind == wanted}
 
-    def _differs_from(self, other: "Trouble | None") -> bool:
-        """For a stream's NumPy results, and quick enough for every sample."""
-        return other is None or self._rows.tobytes() != other._rows.tobytes()
-
     def __bool__(self) -> bool:
         return bool((np.asarray(self._rows) != NOWHERE).any())
 

@@ -40,12 +40,13 @@ class Layout(NamedTuple):
         return {vector: module.concatenate(parts) for vector, parts in pieces.items()}
 
     def unpack(self, vectors: Mapping[str, Any]) -> PyTree:
-        return self.tree.unflatten(
-            [
-                vectors[vector][start:stop].reshape(shape).astype(dtype, copy=False)
-                for vector, dtype, start, stop, shape in self.places
-            ]
-        )
+        leaves = []
+        # A stream does this for every sample, so no call is made that would change nothing.
+        for vector, dtype, start, stop, shape in self.places:
+            leaf = vectors[vector][start:stop]
+            leaf = leaf if len(shape) == 1 else leaf.reshape(shape)
+            leaves.append(leaf if leaf.dtype is dtype else leaf.astype(dtype))
+        return self.tree.unflatten(leaves)
 
     def positions(self) -> PyTree:
         """The pytree whose arrays hold their own indices in the vector."""

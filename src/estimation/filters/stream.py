@@ -102,7 +102,7 @@ class Stream:
         self._time: float | None = None
         self._rows = 0
         self._watching = watch
-        self._told: Trouble | None = None
+        self._told: tuple[bytes | None, Trouble | None] = (None, None)
         with self._precision():
             state = init_filter(model, method, static=static, u=u, dtype=self._dtype)
             self._restart(cast(model, self._dtype), state, counts={})
@@ -136,9 +136,11 @@ class Stream:
             status = dataclasses.replace(result.status, row=np.int64(self._rows))
             raise EstimationError(status.message, result)
         self._kept, self._time, self._rows = kept, t, self._rows + 1
-        if result.trouble is not None and result.trouble._differs_from(self._told):
-            told, self._told = self._told, copy.deepcopy(result.trouble)
-            warn(result.trouble if told is None else news(result.trouble, told))
+        # Bytes are compared, as a call to any method of a Module would double the step's time.
+        if self._watching and (found := packed[self._trouble_at].tobytes()) != self._told[0]:
+            known, trouble = self._told[1], copy.deepcopy(result.trouble)
+            self._told = found, trouble
+            warn(trouble if known is None else news(trouble, known))
         return result
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -183,7 +185,7 @@ class Stream:
             state, progress=jax.tree.structure(state.progress).unflatten(arrays)
         )
         self._restart(model, state, counts)
-        self._time, self._rows, self._told = time, rows, None
+        self._time, self._rows, self._told = time, rows, (None, None)
         return self
 
     def __copy__(self) -> Self:
@@ -245,6 +247,8 @@ class Stream:
             self._input = _place(u_at, None)
             u_precisions = tuple(jax.tree.leaves(epsilons(u, self._dtype)))
             self._compiled, self._result = _compile(self._layout, layout, self._fixed, u_precisions)
+            if self._watching:
+                (self._trouble_at,) = jax.tree.leaves(self._result.positions().trouble)
 
     def _write(self, row: np.ndarray, place: _Place, value: PyTree, sensor: str | None) -> None:
         tree, positions, precisions = place
@@ -257,7 +261,7 @@ class Stream:
                     row[precision_at] = max(coarse, row[precision_at])
                 if leaf.shape != at.shape and not leaf.size == at.size == 1:
                     raise ValueError(f"an array has shape {leaf.shape}, not {at.shape}")
-                row[at] = leaf.reshape(at.shape)
+                row[at] = leaf if leaf.shape == at.shape else leaf.reshape(at.shape)
         except (ValueError, TypeError) as error:
             if sensor is not None:
                 conform(sensor, as_arrays(value), tree.unflatten(positions))
