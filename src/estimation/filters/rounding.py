@@ -27,6 +27,8 @@ _ROUNDING_STD = 0.75 / 12**0.5
 _MATTERS = 0.1
 # A variance that a move changes by less than this share has only been rounded.
 _UNCHANGED = 1e-5
+# Steady motion is rounded the same way for many steps running, so its errors add up faster.
+_ALIKE_STEPS = 10
 # Random patterns of rounding in the inputs. Two, as in one the errors may happen to cancel.
 _PATTERNS = 2
 
@@ -160,8 +162,9 @@ class RoundedState(Check):
         once = rounding_std(state, epsilons(state, evidence.system.dtype)) ** 2
         last = jnp.where(row.first, 0, self.variance)
         # A constant is rounded only by its corrections, and loses no more than those.
-        moves = (added > 0) | (jnp.abs(before - last) > _UNCHANGED * before)
-        new = jnp.where(moves, once, jnp.minimum(once, jnp.abs(before - after)))
+        new = jnp.where(added > 0, once, jnp.minimum(once, jnp.abs(before - after)))
+        driven = jnp.abs(before - added - last) > _UNCHANGED * before
+        new = jnp.where(driven, _ALIKE_STEPS * once, new)
         decay = jnp.where(before - added < last, jnp.maximum(before - added, 0) / last, 1)
         error = jnp.where(row.first, 0, (self.error * decay + new) * kept)
         error = jnp.where(row.active, error, self.error)
