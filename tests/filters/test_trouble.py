@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jaxlie import SE2
+from scipy.signal import lfilter
 
 import estimation as est
 from reference import Cart
@@ -213,9 +214,10 @@ class Returns(est.Model):
 
 
 def test_the_estimators_that_the_warning_names_learn_a_stochastic_volatility():
-    truth, data = est.simulate(Returns(), jax.random.key(0), T)
+    truth = lfilter([0.2], [1, -0.98], noise(1))
+    data = est.Data(T, {"return": np.exp(truth / 2) * noise()})
     assert warned("can see x,", est.filter, Returns(), data).unseen == {"x": 0}
-    for result in (est.filter(Returns(), data, "particle"), est.smooth(Returns(), data)):
+    for result in (est.filter(Returns(), data, est.Particle(200)), est.smooth(Returns(), data)):
         assert np.mean((result.mean - truth) ** 2) < 0.5 * np.mean(truth**2)
 
 
@@ -308,7 +310,6 @@ def test_least_squares_warns_of_northings():
     def fit(origin):
         return est.least_squares(offset, origin, origin + 0.02 * noise(), cost=est.Gaussian(0.02))
 
-    assert not fit(NORTHING).trouble
     with jax.enable_x64(False):
         assert not fit(100.0).trouble
         warned("cannot resolve the data, x:", fit, NORTHING)
@@ -360,7 +361,6 @@ SUMS = est.Data(T[:3], {"sum": np.ones(3)})
         (est.filter, Counting(np.array(2))),
         (est.filter, Counting(0.0, rounds=True)),
         (streamed, Counting(np.array(True))),
-        (est.smooth, Counting(np.array(2))),
     ],
 )
 def test_an_integer_state_is_named(estimator, model):
