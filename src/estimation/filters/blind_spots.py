@@ -76,13 +76,13 @@ class BlindSpots(Check):
             lambda: jnp.zeros_like(self.offered),
         )
         taken = jnp.abs(1 - evidence.variances.kept())[np.array(self.suspects)]
-        lateness = 1 if self.live else (evidence.index + 1).astype(taken.dtype)
+        lateness = 1 if self.live else (evidence.row_index + 1).astype(taken.dtype)
         shortfall = lateness * (_NEXT_TO_NOTHING * offered - taken)
         return dataclasses.replace(
             self,
             offered=self.offered + offered,
             shortfall=self.shortfall + jnp.where(measured, shortfall, 0),
-            since=earliest(self.since, offered > 0, evidence.index),
+            since=earliest(self.since, offered > 0, evidence.row_index),
             measured_rows=jnp.minimum(
                 self.measured_rows + measured, _PATIENCE_WITH_A_SILENT_SENSOR
             ),

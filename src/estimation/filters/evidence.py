@@ -54,7 +54,7 @@ class Evidence(NamedTuple):
 
     system: System
     row: Row
-    index: Int[Array, ""]
+    row_index: Int[Array, ""]
     state: Joint
     readings: dict[str, Reading]
     whitened: dict[str, Float[Array, " m"]]

@@ -57,7 +57,7 @@ class Rejection(Check):
 
     def update(self, evidence: Evidence) -> Self:
         per_sensor = (evidence.readings, evidence.whitened, evidence.weights)
-        return self.after(evidence.row, evidence.index, *per_sensor)
+        return self.after(evidence.row, evidence.row_index, *per_sensor)
 
     def after(
         self,

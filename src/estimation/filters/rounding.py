@@ -121,7 +121,7 @@ class RoundedMeasurements(Check):
             coarsest = jnp.max(jnp.array(jax.tree.leaves(precisions), rounding.dtype))
             rounding -= _ROUNDING_STD * coarsest * jnp.abs(reading.residual)
             matters = reading.soft & (rounding * reading.inverse_std > _MATTERS**0.5)
-            rows[name] = earliest(rows[name], matters.any(), evidence.index)
+            rows[name] = earliest(rows[name], matters.any(), evidence.row_index)
         return dataclasses.replace(self, rows=rows)
 
     def findings(self) -> Findings:
@@ -174,7 +174,7 @@ class RoundedState(Check):
             self,
             error=error,
             variance=variance,
-            rows=earliest(self.rows, unresolved, evidence.index),
+            rows=earliest(self.rows, unresolved, evidence.row_index),
             input_row=self._input_row(evidence, jnp.maximum(last, before)),
         )
 
@@ -192,9 +192,9 @@ class RoundedState(Check):
             return row.active & (blurs_the_move | blurs_a_sensor(system, state, row, precisions))
 
         # The first move is always tried, for a run without any measurement.
-        due = (sum(evidence.stands_for.values()) > 0) | (evidence.index == 1)
+        due = (sum(evidence.stands_for.values()) > 0) | (evidence.row_index == 1)
         found = lax.cond(due, matters, lambda: jnp.array(False))
-        return earliest(self.input_row, found, evidence.index)
+        return earliest(self.input_row, found, evidence.row_index)
 
     def findings(self) -> Findings:
         inputs = {} if self.input_row is None else {(ROUNDED, "the inputs u"): self.input_row}

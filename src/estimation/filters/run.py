@@ -223,7 +223,9 @@ def step_filter(
     """
     y = {name: as_arrays(value, floating=True) for name, value in y.items()}
     after, result = take_row(model, state, as_arrays(dt, floating=True), y, as_arrays(u), None)
-    new = None if state._watch is None else _news(state._watch, state.progress.rows, result.trouble)
+    new = None
+    if state._watch is not None and result.trouble is not None:
+        new = _news(state._watch, state.progress.rows, result.trouble)
     return checked((after, result), result.status, throw, trouble=new)
 
 

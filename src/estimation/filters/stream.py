@@ -101,6 +101,7 @@ class Stream:
         self._vector, self._time_unit = self._dtype.name, time_unit
         self._time: float | None = None
         self._rows = 0
+        self._kept: list[np.ndarray] = []
         self._watching = watch
         self._told: tuple[bytes | None, Trouble | None] = (None, None)
         with self._precision():

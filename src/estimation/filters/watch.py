@@ -52,7 +52,7 @@ class Watch(eqx.Module):
     ) -> Self:
         """The checks that can apply to rows like this one. A `live` run has no known end."""
         readings = jax.eval_shape(lambda: system.observe(system.origin()[0], row))
-        checks = {
+        checks: dict[str, Check | None] = {
             "measurements": RoundedMeasurements.start(given, live),
             "state": RoundedState.start(system, given),
         }
@@ -60,7 +60,7 @@ class Watch(eqx.Module):
             checks["rejection"] = Rejection.start(readings, live)
         if blind_spots:
             checks["blind_spots"] = BlindSpots.start(system, row, list(readings), live)
-        needed: dict[str, Any] = {key: check for key, check in checks.items() if check is not None}
+        needed = {key: check for key, check in checks.items() if check is not None}
         samples = "blind_spots" in needed or "state" in needed
         return cls(
             checks=needed,
@@ -86,7 +86,7 @@ class Watch(eqx.Module):
         evidence = Evidence(
             system=system,
             row=row,
-            index=index,
+            row_index=index,
             state=(result.mean, result.params),
             readings=clues.readings,
             whitened=result.whitened_innovations,
