@@ -29,7 +29,7 @@ _START_WINDOW = 5.0  # s
 # In level motion, a half turn with a reversed lever arm is a second optimum.
 _START_TURNS = np.radians([0.0, 120.0, -120.0])
 _UNKNOWN_ARM, _KNOWN_ARM = 0.2, 0.005  # m
-_SOLVER = est.GaussNewton(max_iterations=60, tolerance=0.01)
+_SOLVER = est.GaussNewton(max_iterations=60, tolerance=0.01, exact_curvature=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

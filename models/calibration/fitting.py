@@ -16,7 +16,7 @@ from .stored import Calibration
 
 # Heavy enough to reject a bumped pose, and light enough to lose little on clean data.
 _DOF = 8.0
-_SOLVER = est.GaussNewton(tolerance=1e-3)
+_SOLVER = est.GaussNewton(tolerance=1e-3, exact_curvature=False)
 
 
 class CalibrationWarning(UserWarning):

@@ -17,7 +17,7 @@ import estimation as est
 
 from .readings import Readings, Vectors, pad, require_finite, step_means, traced, trailing_mean
 
-_SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05)
+_SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05, exact_curvature=False)
 _SENSOR_HEIGHT = 0.01  # above its bone's axis
 
 

@@ -12,7 +12,7 @@ import estimation as est
 from .model import Inputs, MarkerModel, State
 
 _GATE = 7.0
-_SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05)
+_SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05, exact_curvature=False)
 
 
 class Rows(NamedTuple):

@@ -49,7 +49,7 @@ def _static(residual: Any, constants: Any, start: Any, samples: tuple, dof: Any)
         samples,
         cost=est.StudentT(1.0, dof=dof),
         prior=est.Gaussian(1.0),
-        method=est.GaussNewton(tolerance=1e-4),
+        method=est.GaussNewton(tolerance=1e-4, exact_curvature=False),
         throw=False,
     )
     return result.status, (result.mean, result.cov)
@@ -61,5 +61,7 @@ def _track(model: est.Model, data: est.Data, causal: bool, tolerance: Any) -> tu
     if causal:
         result = est.filter(model, data, throw=False)
     else:
-        result = est.smooth(model, data, est.GaussNewton(tolerance=tolerance), throw=False)
+        result = est.smooth(
+            model, data, est.GaussNewton(tolerance=tolerance, exact_curvature=False), throw=False
+        )
     return result.status, (result.mean, result.cov, result.weights["wheels"])

@@ -20,7 +20,7 @@ from .rotations import IDENTITY, Flag
 from .watchdog import Watchdog, review
 
 # A twentieth of a standard deviation is about a hundredth of a degree.
-_SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05)
+_SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05, exact_curvature=False)
 _NO_STATE = State(np.zeros(3), IDENTITY, np.zeros(2), np.zeros(()))
 
 Packed = Float[Any, "rows n"]

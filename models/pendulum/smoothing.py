@@ -17,7 +17,7 @@ from .motion import Motion
 from .tracking import Tracker
 
 _WINDOW = 1.0
-_SOLVER = est.GaussNewton(max_iterations=60, tolerance=1e-3)
+_SOLVER = est.GaussNewton(max_iterations=60, tolerance=1e-3, exact_curvature=False)
 
 
 def _blur(values: Any, half_width: int) -> Any:

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from scipy import optimize
 
 import estimation as est
@@ -90,3 +91,43 @@ def test_a_nonlinear_constraint_on_a_condition_and_its_gradient():
     assert change.sum() == pytest.approx(
         finite_difference(lambda r: reference(r).sum(), 1.0, 1e-2), rel=1e-3
     )
+
+
+def nearest_on_circle(target, scale, units, p):
+    return {
+        "near": est.Constraint(p - target, est.Gaussian(scale)),
+        "circle": est.Constraint(units * (p @ p - 1)),
+    }
+
+
+@pytest.mark.parametrize(("scale", "units"), [(1, 1), (1e-8, 1), (1e8, 1), (1, 1e-8), (1, 1e8)])
+@pytest.mark.parametrize(
+    ("distance", "start"),
+    [(5, [1, 0]), (50, [-1, 0]), (0.05, [0, 0]), (1, [0.6, 0.8]), (5, [-0.6, -0.8])],
+)
+def test_a_constraint_that_is_met_has_converged_in_any_units(scale, units, distance, start):
+    """The last start is the farthest point of the circle, where the gradient is zero too."""
+    nearest, along = np.array([0.6, 0.8]), np.array([-0.8, 0.6])
+    residual = Partial(nearest_on_circle, distance * nearest, float(scale), float(units))
+    result = est.least_squares(residual, np.array(start, float))
+    np.testing.assert_allclose(result.mean, nearest, atol=1e-5)
+    np.testing.assert_allclose(result.cov / scale**2, np.outer(along, along), atol=1e-5)
+
+
+class Resting(est.Model):
+    """Its constraint holds but for rounding, in numbers that no slope shows."""
+
+    def initial(self):
+        return 0.0, est.Gaussian(1.0)
+
+    def transition(self, x, u, dt):
+        return x, est.Gaussian(0.0)
+
+    def observe(self, x, u):
+        return {"rest": est.Constraint(x + 9.81 * (jnp.sin(u) ** 2 + jnp.cos(u) ** 2 - 1))}
+
+
+def test_a_constraint_that_is_met_but_for_hidden_rounding():
+    result = est.smooth(Resting(), est.Data(np.arange(50), {}, np.arange(50.0)))
+    np.testing.assert_allclose(result.mean, 0, atol=1e-14)
+    np.testing.assert_allclose(result.cov, 0, atol=1e-14)

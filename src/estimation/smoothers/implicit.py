@@ -17,21 +17,13 @@ from jaxtyping import Array, Float
 
 from ..factors import epsilon
 from ..trees import is_traced, stop_gradient
+from .curvature import displaced, merit
 from .gauss_newton import Search
 from .problem import Costs, Problem, Trajectory
-from .sweeps import Policy
 
 T = TypeVar("T")
 Vector = Float[Array, " unknowns"]
 _MAX_ITERATIONS = 1000
-
-
-def displaced(
-    problem: Problem, at: Trajectory, policy: Policy, draws: tuple[Array, Array]
-) -> tuple[Trajectory, Costs]:
-    """The trajectory at some standard normal coordinates of the Laplace posterior."""
-    steps = policy.root.displace(draws[0]), policy.rows.displace(draws[1])
-    return problem.passes.forward(problem, at, policy.rows.feedback, *steps)
 
 
 def _conjugate_gradients(multiply: Callable[[Vector], Vector], right: Vector) -> Vector:
@@ -69,19 +61,19 @@ def detached(function: Callable[..., T], *args: Any) -> tuple[T, bool]:
 
 
 def _follow(problem: Problem, found: Search) -> tuple[Trajectory, Costs]:
-    one = jnp.ones((), problem.system.dtype)
-    policy, _ = detached(problem.passes.backward, problem, found.at, found.penalty, one, 0 * one)
-    origin, unravel = ravel_pytree((jnp.zeros_like(found.at.root), jnp.zeros_like(found.at.noise)))
+    at, penalty = found.at, found.penalty()
+    one, ridge = jnp.ones((), problem.system.dtype), found.state.ridge
+    policy, _ = detached(problem.passes.backward, problem, at, penalty, one, ridge)
+    origin, unravel = ravel_pytree((jnp.zeros_like(at.root), jnp.zeros_like(at.noise)))
 
     def objective(point: Vector) -> Float[Array, ""]:
-        _, costs = displaced(problem, found.at, policy, unravel(point))
-        return costs.total() + found.penalty.terms(costs.violations).sum()
+        return merit(displaced(problem, at, policy, unravel(point))[1], penalty)
 
     def solve(hessian: Callable[[Vector], Vector], right: Vector) -> Vector:
         return lax.custom_linear_solve(hessian, right, _conjugate_gradients, symmetric=True)
 
     optimum = lax.custom_root(jax.grad(objective), origin, lambda _, known: known, solve)
-    return displaced(problem, found.at, policy, unravel(optimum))
+    return displaced(problem, at, policy, unravel(optimum))
 
 
 def differentiable(problem: Problem, found: Search, closes_over: bool) -> tuple[Trajectory, Costs]:

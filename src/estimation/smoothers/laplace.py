@@ -9,7 +9,6 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from ..factors import epsilon
 from ..manifolds import tangent_names
 from ..observability import Observability
 from ..status import Cause, Status, flag
@@ -40,25 +39,27 @@ def solve(
     at, costs = differentiable(problem, search, closes_over)
     # For covariances the constraints can be far stiffer than the iterations could bear.
     one = jnp.ones((), problem.system.dtype)
-    stiff = Penalty(search.penalty.scale * epsilon(one) ** 0.25, search.penalty.multipliers)
-    policy = problem.passes.backward(problem, at, stiff, one, 0 * one)
+    penalty, stiff = search.penalty(), search.state.constraints.rigid()
+    policy = problem.passes.backward(
+        problem, at, penalty._replace(scale=stiff.scale), one, stiff.ridge()
+    )
     cov = problem.passes.covariances(problem, at, policy)
 
     if sizes := list(problem.sensor_sizes().values()):
-        force = jnp.abs(search.penalty.whiten(search.costs.violations))
+        force = jnp.abs(penalty.whiten(search.costs.violations))
         row, component = jnp.unravel_index(jnp.argmax(force), force.shape)
         slot = jnp.asarray(np.repeat(FIRST_SENSOR_SLOT + np.arange(len(sizes)), sizes))[component]
-        status = flag(status, search.code == Cause.INFEASIBLE, Cause.INFEASIBLE, slot, row)
-    status = flag(status, search.code != Cause.OK, search.code)
+        status = flag(status, search.state.code == Cause.INFEASIBLE, Cause.INFEASIBLE, slot, row)
+    status = flag(status, search.state.code != Cause.OK, search.state.code)
     if any(problem.flat):
         status = _check_determined(problem, policy, status)
-    return Posterior(at, costs.total(), cov, policy, search.penalty, search, status)
+    return Posterior(at, costs.total(), cov, policy, penalty, search, status)
 
 
 def _check_determined(problem: Problem, policy: Policy, status: Status) -> Status:
-    """A parameter without a prior is undetermined if only the damping bounds its variance."""
-    variances = policy.root.spread**2 @ policy.root.variances
-    retained = jnp.where(jnp.array(problem.flat), variances / policy.root_prior_variances, 0)
+    """A parameter without a prior is undetermined if only the ridge bounds its variance."""
+    variances = policy.root.conditional.spread**2 @ policy.root.conditional.variances
+    retained = jnp.where(jnp.array(problem.flat), variances / policy.root.prior_variances, 0)
     names = tuple(map(repr, tangent_names(problem.origin[1])))
     slot = len(status.slots) + jnp.argmax(retained)
     status = dataclasses.replace(status, slots=status.slots + names)
@@ -67,7 +68,7 @@ def _check_determined(problem: Problem, policy: Policy, status: Status) -> Statu
 
 def observability(problem: Problem, posterior: Posterior) -> Observability:
     problem, posterior = stop_gradient((problem, posterior))
-    scales = jnp.sqrt(posterior.policy.root_prior_variances)
+    scales = jnp.sqrt(posterior.policy.root.prior_variances)
     prior = problem.system.prior(take(posterior.at.after[1], 0))[1]
     factor = block_diag(prior.factor, problem.origin_noise.factor * scales[None])
     each_column = jax.vmap(whiten, (None, 1))

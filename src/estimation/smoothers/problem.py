@@ -5,11 +5,13 @@ where a step has no noise, and no process covariance is ever inverted.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..data import Row
@@ -19,12 +21,15 @@ from ..readings import Reading
 from ..system import Joint, System
 from ..trees import take
 
+T = TypeVar("T")
+
 
 class Passes(NamedTuple):
     """How a problem's structure is used: see `sweeps` and `static`."""
 
     backward: Callable[..., Any]
     forward: Callable[..., Any]
+    curvature: Callable[..., Any]
     covariances: Callable[..., Any]
 
 
@@ -45,11 +50,24 @@ class Problem(eqx.Module):
     def of(cls, system: System, rows: Row, passes: Passes) -> "Problem":
         return cls(system, rows, *system.origin(), tuple(system.flat().tolist()), passes)
 
-    def start(self, root: Float[Array, " p"]) -> Joint:
+    def start(self, root: Float[Array, " p"], at: "Trajectory | None" = None) -> Joint:
+        """The state before the first row.
+
+        A parameter without a prior moves from where `at` has it, and not from the first guess, so
+        that a far guess costs neither digits nor a good chart.
+        """
         if not self.flat:
             return self.origin
+        x, params = self.origin
+        if at is not None:
+            free = [path for path in params if self.system.priors[path] is None]
+            params = params | {path: take(at.before[1][path], 0) for path in free}
         step = self.origin_noise.factor @ root
-        return plus(self.origin, jnp.pad(step, (tangent_size(self.origin) - len(step), 0)))
+        return plus((x, params), jnp.pad(step, (tangent_size(self.origin) - len(step), 0)))
+
+    def with_prior(self, root: Float[Array, " p"]) -> Float[Array, " p"]:
+        """The part of `root` that a trajectory keeps: the rest is in its states."""
+        return jnp.where(np.array(self.flat, bool), 0, root)
 
     def sensor_sizes(self) -> dict[str, int]:
         readings = jax.eval_shape(lambda: self.system.observe(self.origin, take(self.rows, 0)))
@@ -67,14 +85,21 @@ class Trajectory(NamedTuple):
 
 
 class Costs(NamedTuple):
-    """The objective term by term, so that two iterates can be compared without cancellation."""
+    """The objective term by term, so that two iterates can be compared without cancellation.
 
-    root: Float[Array, ""]
-    rows: Float[Array, " time"]
+    Each term is a pair: the misfit, which is zero for a perfect fit, and the normaliser, beside
+    which a small misfit would be lost in rounding.
+    """
+
+    root: Float[Array, "2"]
+    rows: Float[Array, "time 2"]
     violations: Float[Array, "time m"]
 
     def total(self) -> Float[Array, ""]:
-        return self.root + self.rows.sum()
+        return self.root.sum() + self.rows.sum()
+
+    def misfit(self) -> Float[Array, ""]:
+        return self.root[0] + self.rows[:, 0].sum()
 
 
 class Penalty(NamedTuple):
@@ -87,23 +112,54 @@ class Penalty(NamedTuple):
         scale = jnp.broadcast_to(self.scale, violations.shape)
         return violations * (1 / scale) + self.multipliers * scale
 
-    def terms(self, violations: Float[Array, "time m"]) -> Float[Array, "time m"]:
+    def terms(self, violations: Float[Array, "... m"]) -> Float[Array, "... m"]:
         scale = jnp.broadcast_to(self.scale, violations.shape)
         return violations * (self.multipliers + violations * (0.5 / scale**2))
 
 
+def _density_terms(noise: Noise, whitened: Array, log_scales: Array) -> Float[Array, "2"]:
+    """Minus the log density, as a misfit and a normaliser."""
+    misfit = zero = jnp.zeros((), whitened.dtype)
+    for block in noise.blocks:
+        distance2, dim = block.measure(whitened**2)
+        penalty = block.cost.penalty(distance2, dim) - block.cost.penalty(zero, dim)
+        misfit += jnp.where(dim > 0, penalty, 0).astype(zero.dtype)
+    normaliser = noise.negative_log_density(jnp.zeros_like(whitened)) + log_scales.sum()
+    return jnp.stack([misfit, normaliser])
+
+
+def _noise_terms(noise: Noise, whitened: Array) -> Float[Array, "2"]:
+    # A noise of zero scale stays at zero. A unit cost on it keeps the exact Hessian regular.
+    idle = whitened
+    for block in noise.blocks:
+        idle = jnp.where(block.mask(len(whitened)), 0, idle)
+    return _density_terms(noise, whitened, noise.log_scales()) + jnp.stack([idle @ idle / 2, 0])
+
+
 def row_cost(noise: Noise, whitened: Array, readings: dict[str, Reading]) -> tuple[Array, Array]:
-    """Minus the log density of one row, and the residuals of its hard constraints."""
-    cost, valid = noise.negative_log_density(whitened) + noise.log_scales().sum(), noise.valid
+    """The terms of `Costs` for one row, and the residuals of its hard constraints."""
+    cost, valid = _noise_terms(noise, whitened), noise.valid
     for reading in readings.values():
-        cost, valid = cost + reading.negative_log_density(), valid & reading.noise.valid
+        cost += _density_terms(reading.noise, reading.whitened(), reading.log_std)
+        valid &= reading.noise.valid
     violations = join([jnp.where(r.hard, r.whitened(), 0) for r in readings.values()])
     return jnp.where(valid, cost, jnp.inf), violations.astype(cost.dtype)
 
 
-def root_cost(problem: Problem, root: Float[Array, " p"]) -> Float[Array, ""]:
-    noise = problem.origin_noise
-    return noise.negative_log_density(root) + noise.log_scales().sum()
+def row_merit(costs: tuple[Array, Array], penalty: Penalty) -> Float[Array, ""]:
+    """What the iterations minimise, from a `row_cost`."""
+    return costs[0].sum() + penalty.terms(costs[1]).sum()
+
+
+def root_cost(problem: Problem, root: Float[Array, " p"]) -> Float[Array, "2"]:
+    return _noise_terms(problem.origin_noise, problem.with_prior(root))
+
+
+def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """`lax.cond`, except that under `vmap` it is still skipped when no member needs it."""
+    return lax.while_loop(
+        lambda last: last[0], lambda _: (jnp.array(False), compute()), (needed, otherwise)
+    )[1]
 
 
 def shifted(first: Joint, states: Joint) -> Joint:

@@ -58,8 +58,11 @@ def log_scale_terms(slopes: Array) -> Terms:
 
 
 class Measured(NamedTuple):
-    """`rounding` is the error of each whitened component, and `sizes` that of the numbers behind
-    each hard one, in its own units; it is negative for the others."""
+    """The first terms are the sensors' components, in order.
+
+    `rounding` is the error of each whitened component, and `sizes` that of the numbers behind
+    each hard one, in its own units; it is negative for the others.
+    """
 
     terms: Terms
     readings: dict[str, Reading]
@@ -68,10 +71,9 @@ class Measured(NamedTuple):
     rounding: Float[Array, " m"]
     sizes: Float[Array, " m"]
 
-    def errors(self, row: Row) -> Float[Array, "2"]:
+    def errors(self) -> Float[Array, "2"]:
         """The squared rounding errors of the row's cost and residuals, to sum for `roundings`."""
         error = jnp.abs(self.whitened) @ self.rounding
-        error += jnp.where(row.active, 10 * epsilon(error), 0)
         return jnp.stack([error**2, self.rounding @ self.rounding])
 
     def per_sensor(self) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -88,6 +90,22 @@ def roundings(errors: Float[Array, "2"]) -> tuple[Array, Array]:
     return 4 * (jnp.sqrt(errors[0]) + errors[1]), 4 * errors[1]
 
 
+def leeway_tally(variances: Float[Array, "... m"], sizes: Float[Array, "... m"]) -> Array:
+    """The log of each hard component's variance, and a count of one, to sum for `leeway`."""
+    known = (sizes >= 0) & (variances > 0)
+    logs = jnp.where(known, jnp.log(jnp.where(known, variances, 1)), 0)
+    return jnp.stack([logs, known.astype(logs.dtype)], axis=-1)
+
+
+def leeway(tally: Float[Array, "m 2"], penalty: Penalty) -> Float[Array, " m"]:
+    """The typical deviation that the soft terms allow each hard component, in its own units.
+
+    It is zero where they say nothing. The tally is in units of the penalty's scale.
+    """
+    logs, counts = tally.T
+    return jnp.where(counts > 0, penalty.scale * jnp.exp(logs / (2 * jnp.maximum(counts, 1))), 0)
+
+
 def measure(system: System, state: Joint, row: Row, penalty: Penalty, exactness: Array) -> Measured:
     def whiten(state: Joint) -> tuple[dict[str, Array], dict[str, Reading]]:
         readings = system.observe(state, row)
@@ -96,7 +114,7 @@ def measure(system: System, state: Joint, row: Row, penalty: Penalty, exactness:
     values, jacobian, readings = linearise(whiten, state)
     empty = jnp.zeros(0, system.dtype)
     terms = [Terms(jacobian[:0].astype(system.dtype), empty, empty)]
-    weights, parts, start = {}, [(empty, empty, empty)], 0
+    scale_terms, weights, parts, start = [], {}, [(empty, empty, empty)], 0
     for name, reading in readings.items():
         whitened, own = values[name][0], slice(start, start + len(reading.residual))
         slopes, log_slopes = jnp.split(jacobian[2 * own.start : 2 * own.stop], 2)
@@ -108,13 +126,13 @@ def measure(system: System, state: Joint, row: Row, penalty: Penalty, exactness:
         stiffness = jnp.where(reading.hard, 1 / hard.scale, 1)
         whitened = jnp.where(reading.hard, hard.whiten(whitened), whitened)
         cost = robust_terms(reading.noise, slopes * stiffness[:, None], whitened, exactness)
-        terms += [cost, log_scale_terms(log_slopes)]
+        terms.append(cost)
+        scale_terms.append(log_scale_terms(log_slopes))
         weights[name], root = cost.weights, jnp.sqrt(cost.weights)
         rounding = epsilon(size) * size * stiffness * root
         parts.append((whitened * root, rounding, jnp.where(reading.hard, size, -1)))
-    return Measured(
-        stack(*terms), readings, weights, *map(join, map(list, zip(*parts, strict=True)))
-    )
+    whitened, rounding, sizes = (join(list(part)) for part in zip(*parts, strict=True))
+    return Measured(stack(*terms, *scale_terms), readings, weights, whitened, rounding, sizes)
 
 
 class Step(NamedTuple):

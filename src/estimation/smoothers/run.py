@@ -21,9 +21,9 @@ from ..status import Cause, Status, checked, success
 from ..system import Static, System, as_priors, check_priors, keep_first
 from ..trees import cast, compiled, is_traced, stop_gradient, take
 from ..trouble import Trouble
+from .curvature import displaced
 from .fixed_lag import FixedLag, Window
 from .gauss_newton import GaussNewton
-from .implicit import displaced
 from .laplace import Posterior, observability, solve
 from .problem import Problem
 from .starts import from_filter, from_guess
@@ -61,7 +61,7 @@ def summarise(problem: Problem, posterior: Posterior) -> SmoothResult:
         params_cov=posterior.cov[0, size:, size:],
         cost=posterior.cost,
         cost_history=posterior.search.history,
-        iterations=posterior.search.iterations,
+        iterations=posterior.search.state.iterations,
         observability=observability(problem, posterior),
     )
 

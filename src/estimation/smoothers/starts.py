@@ -20,8 +20,12 @@ from .problem import Costs, Problem, Trajectory, root_cost, row_cost, shifted
 
 def unknown_costs(problem: Problem) -> Costs:
     """Placeholders of the right shapes, for a start that is not a possible trajectory."""
-    shape = (len(problem.rows.dt), sum(problem.sensor_sizes().values()))
-    return Costs(*(jnp.zeros(shape[:rank], problem.system.dtype) for rank in range(3)))
+    length, dtype = len(problem.rows.dt), problem.system.dtype
+    return Costs(
+        root=jnp.zeros(2, dtype),
+        rows=jnp.zeros((length, 2), dtype),
+        violations=jnp.zeros((length, sum(problem.sensor_sizes().values())), dtype),
+    )
 
 
 def from_filter(problem: Problem) -> tuple[Trajectory, Costs, Status]:

@@ -9,23 +9,26 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .. import loops
 from ..data import Row
-from ..manifolds import linearise
+from ..factors import ratio
 from ..status import Status, success
-from ..system import check_priors, check_row, keep_first
+from ..system import Joint, check_priors, check_row, keep_first
 from ..trees import take
 from . import quadratic
-from .problem import Costs, Passes, Penalty, Problem, Trajectory, root_cost, row_cost
+from .problem import Costs, Passes, Penalty, Problem, Trajectory, root_cost, row_cost, row_merit
 from .quadratic import Terms
-from .sweeps import Conditional, Policy, with_root_prior
+from .sweeps import Conditional, Policy, Pulled, Root, root_slopes, through_root, with_root_prior
 
 
-def evaluate(problem: Problem, root: Float[Array, " p"]) -> tuple[Trajectory, Costs, Status]:
-    system, state = problem.system, problem.start(root)
+def evaluate(
+    problem: Problem, root: Float[Array, " p"], last: Trajectory | None = None
+) -> tuple[Trajectory, Costs, Status]:
+    system, state = problem.system, problem.start(root, last)
     empty, noise = jnp.zeros(0, system.dtype), problem.system.prior({})[1]
 
     def visit(row: Row) -> tuple[Array, Array, Status]:
@@ -37,7 +40,7 @@ def evaluate(problem: Problem, root: Float[Array, " p"]) -> tuple[Trajectory, Co
     row = jnp.argmin(statuses.ok)
     status = keep_first(check_priors(success(), problem.origin_noise), take(statuses, row), row)
     states = jax.tree.map(lambda x: x[None], state)
-    at = Trajectory(root, empty[None], states, states, jnp.array(True))
+    at = Trajectory(problem.with_prior(root), empty[None], states, states, jnp.array(True))
     return at, Costs(root_cost(problem, root), costs, violations), status
 
 
@@ -52,7 +55,9 @@ def _orthonormalise(matrix: Float[Array, "m p"]) -> tuple[Float[Array, "m p"], F
     @jax.custom_batching.sequential_vmap
     def factor(matrix: Array) -> tuple[Array, Array]:
         basis, upper = jnp.linalg.qr(matrix)
-        return basis, solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
+        # With a positive diagonal, the basis changes smoothly with the matrix.
+        signs = jnp.where(jnp.diag(upper) < 0, -1, 1).astype(upper.dtype)
+        return basis * signs[None], solve_triangular(upper, jnp.diag(signs))
 
     return factor(matrix)
 
@@ -69,41 +74,87 @@ def _orthonormalise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
 
 @eqx.filter_jit
 def _forward(
-    problem: Problem, at: Trajectory, _: Array, root_step: Array, __: Array, share: Any = 1
+    problem: Problem, at: Trajectory, _: Array, root_step: Array, __: Array, ___: Any = 1
 ) -> tuple[Trajectory, Costs]:
-    return evaluate(problem, at.root + share * root_step)[:2]
+    return evaluate(problem, at.root + root_step, at)[:2]
 
 
 @eqx.filter_jit
 def _backward(
-    problem: Problem, at: Trajectory, penalty: Penalty, exactness: Array, damping: Array
+    problem: Problem, at: Trajectory, penalty: Penalty, exactness: Array, ridge: Array
 ) -> Policy:
-    state, slopes, _ = linearise(lambda root: (problem.start(root), None), at.root)
+    state, slopes = root_slopes(problem, at)
 
     def visit(inputs: tuple[Row, Array]) -> tuple:
         own = Penalty(penalty.scale, inputs[1])
         seen = quadratic.measure(problem.system, state, inputs[0], own, exactness)
-        return seen.terms, seen.errors(inputs[0]), seen.sizes, seen.per_sensor()
+        return seen.terms, seen.errors(), seen.sizes, seen.per_sensor()
 
-    terms, errors, sizes, per_sensor = loops.map(visit, (problem.rows, penalty.multipliers))
-    data = Terms(terms.slopes.reshape(-1, len(slopes)) @ slopes, *map(jnp.ravel, terms[1:]))
-    terms, prior_variances = with_root_prior(problem, at, data, exactness, damping)
+    by_row, errors, sizes, per_sensor = loops.map(visit, (problem.rows, penalty.multipliers))
+    by_row = by_row._replace(slopes=by_row.slopes @ slopes)
+    data = Terms(by_row.slopes.reshape(-1, len(at.root)), *map(jnp.ravel, by_row[1:]))
+    terms, prior_variances, information = with_root_prior(problem, at, data, exactness, ridge)
     scale = jnp.sqrt(terms.weights)
     basis, spread = _orthonormalise(terms.slopes * scale[:, None])
-    projected = (terms.values * scale) @ basis
+    pull = -(terms.values * scale) @ basis
 
+    conditional = Conditional(
+        offset=spread @ pull,
+        feedback=spread[:, :0],
+        spread=spread,
+        variances=jnp.ones_like(pull),
+        pull=pull,
+    )
     none = jnp.zeros((1, 0, 0), spread.dtype)
-    root = Conditional(-spread @ projected, spread[:, :0], spread, jnp.ones_like(projected))
-    rows = Conditional(at.noise, none, none, at.noise)
-    scalars = (projected @ projected / 2, *quadratic.roundings(errors.sum(axis=0)))
-    return Policy(root, rows, prior_variances, *scalars, sizes.max(axis=0), *per_sensor)
+    cost_rounding, step_rounding = quadratic.roundings(errors.sum(axis=0))
+    return Policy(
+        root=Root(conditional, prior_variances, information),
+        rows=Conditional(at.noise, none, none, at.noise, at.noise),
+        rows_decrease=jnp.zeros((), spread.dtype),
+        cost_rounding=cost_rounding,
+        step_rounding=step_rounding,
+        sizes=sizes.max(axis=0),
+        leeway=_leeway(problem, by_row, sizes, penalty),
+        residuals=per_sensor[0],
+        weights=per_sensor[1],
+    )
+
+
+def _leeway(
+    problem: Problem, by_row: Terms, sizes: Float[Array, "rows m"], penalty: Penalty
+) -> Float[Array, " m"]:
+    """From the variance that the soft terms alone leave each parameter, given the others."""
+    count = len(penalty.scale)
+    squares, weights = by_row.slopes[:, :count] ** 2, by_row.weights[:, :count]
+    soft = jnp.tensordot(jnp.where(sizes < 0, weights, 0), squares) + ~np.array(problem.flat)
+    variances = squares @ ratio(jnp.ones_like(soft), soft)
+    return quadratic.leeway(quadratic.leeway_tally(variances, sizes).sum(axis=0), penalty)
+
+
+@eqx.filter_jit
+def _curvature(
+    problem: Problem, at: Trajectory, _: Array, penalty: Penalty, steps: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    system, state = problem.system, take(at.before, 0)
+
+    def merit(state: Joint, row: Row, multipliers: Array) -> Float[Array, ""]:
+        costs = row_cost(system.prior({})[1], at.noise[0], system.observe(state, row))
+        return row_merit(costs, Penalty(penalty.scale, multipliers))
+
+    def pull(change: Joint) -> tuple[Pulled, Array]:
+        def visit(inputs: tuple[Row, Array]) -> Pulled:
+            return jax.jvp(lambda x: jax.grad(merit)(x, *inputs), (state,), (change,))
+
+        by_row = loops.map(visit, (problem.rows, penalty.multipliers))
+        return jax.tree.map(lambda x: x.sum(axis=0), by_row), steps[1]
+
+    return through_root(problem, at, steps[0], pull)
 
 
 def _covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array, "1 p p"]:
-    _, slopes, _ = linearise(lambda root: (problem.start(root), None), at.root)
-    root = slopes @ policy.root.spread
+    root = root_slopes(problem, at)[1] @ policy.root.conditional.spread
     cov = root @ root.T
     return ((cov + cov.T) / 2)[None]
 
 
-SIDE_BY_SIDE = Passes(_backward, _forward, _covariances)
+SIDE_BY_SIDE = Passes(_backward, _forward, _curvature, _covariances)

@@ -1,54 +1,81 @@
 """The passes over time: backward to find a Gauss-Newton step, forward to take it."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .. import loops
+from ..data import Row
 from ..factors import Factor, epsilon, gram, ratio, solve_unit
 from ..manifolds import linearise, minus, tangent_size
-from ..system import Joint
-from ..trees import take
+from ..system import Joint, System
+from ..trees import select, take
 from . import quadratic
-from .problem import Costs, Passes, Penalty, Problem, Trajectory, root_cost, row_cost
+from .problem import Costs, Passes, Penalty, Problem, Trajectory, root_cost, row_cost, row_merit
 from .quadratic import Terms
+
+T = TypeVar("T")
+# A gradient by a state, and its change along a step.
+Pulled = tuple[Joint, Joint]
 
 
 class Conditional(NamedTuple):
     """The best step of some noise is `offset + feedback @ (the step of the state before it)`.
 
-    Around it, the posterior is `spread @ diag(variances) @ spread.T`.
+    Around it, the posterior is `spread @ diag(variances) @ spread.T`, and `offset` is
+    `spread @ pull`.
     """
 
     offset: Float[Array, "... n"]
     feedback: Float[Array, "... n k"]
     spread: Float[Array, "... n n"]
     variances: Float[Array, "... n"]
+    pull: Float[Array, "... n"]
+
+    def whitened_offset(self) -> Float[Array, "... n"]:
+        """The standard normal coordinates of `offset`: minus the cost's gradient by them."""
+        return self.pull * lax.rsqrt(self.variances)
 
     def displace(self, draws: Float[Array, "... n"]) -> Float[Array, "... n"]:
         """The change of the noise for one of its standard normal coordinates."""
         return (self.spread @ (draws * jnp.sqrt(self.variances))[..., None])[..., 0]
 
 
+class Root(NamedTuple):
+    """The step of the parameters. `information` is the diagonal of their Hessian."""
+
+    conditional: Conditional
+    prior_variances: Float[Array, " p"]
+    information: Float[Array, " p"]
+
+
 class Policy(NamedTuple):
     """All that a backward pass finds.
 
-    `decrease` is the fall in cost that the step should give; `cost_rounding` and `step_rounding`
-    are how much of a change in cost, and of that fall, may be rounding error.
+    `rows_decrease` is the fall in cost that the rows' step should give. `cost_rounding` and
+    `step_rounding` are how much of a change in cost, and of the whole step's fall, may be rounding
+    error. `sizes` and `leeway` describe the hard components: see `quadratic`.
     """
 
-    root: Conditional
+    root: Root
     rows: Conditional
-    root_prior_variances: Float[Array, " p"]
-    decrease: Float[Array, ""]
+    rows_decrease: Float[Array, ""]
     cost_rounding: Float[Array, ""]
     step_rounding: Float[Array, ""]
     sizes: Float[Array, " m"]
+    leeway: Float[Array, " m"]
     residuals: dict[str, Float[Array, "time m"]]
     weights: dict[str, Float[Array, "time m"]]
+
+    def decrease(self) -> Float[Array, ""]:
+        """The fall in cost that the whole Gauss-Newton step should give."""
+        return self.rows_decrease + jnp.sum(self.root.conditional.whitened_offset() ** 2) / 2
 
 
 def _eliminate(terms: Terms, count: int) -> tuple[Conditional, Terms, Float[Array, ""]]:
@@ -59,7 +86,13 @@ def _eliminate(terms: Terms, count: int) -> tuple[Conditional, Terms, Float[Arra
     solved = solve_unit(own, right, transpose=True)
     rest = len(lower) - count - 1
     variances = ratio(jnp.ones_like(pivots), pivots)
-    conditional = Conditional(solved[:, rest], solved[:, :rest], solved[:, rest + 1 :], variances)
+    conditional = Conditional(
+        offset=solved[:, rest],
+        feedback=solved[:, :rest],
+        spread=solved[:, rest + 1 :],
+        variances=variances,
+        pull=-lower[-1, :count],
+    )
     remaining = Terms(lower[count:-1, count:-1].T, lower[-1, count:-1], diagonal[count:-1])
     return conditional, remaining, pivots @ lower[-1, :count] ** 2 / 2
 
@@ -73,70 +106,116 @@ def _tidy(future: Terms) -> Terms:
     return future._replace(slopes=Factor(future.slopes.T, future.weights).tidy().lower.T)
 
 
+class _Sums(NamedTuple):
+    """What the rows from one to the last add up to."""
+
+    future: Terms
+    decrease: Float[Array, ""]
+    errors: Float[Array, "2"]
+    sizes: Float[Array, " m"]
+    tally: Float[Array, "m 2"]
+
+
 @eqx.filter_jit
 def backward(
-    problem: Problem, at: Trajectory, penalty: Penalty, exactness: Array, damping: Array
+    problem: Problem, at: Trajectory, penalty: Penalty, exactness: Array, ridge: Array
 ) -> Policy:
     """Sum the future's cost, from the last row to the first, in square-root information form.
 
-    `damping` is Marquardt's, and acts on the parameters that have no prior.
+    `ridge` is for `with_root_prior`.
     """
     system, size, count = problem.system, tangent_size(problem.origin), at.noise.shape[1]
 
-    def visit(carry: tuple[Terms, Array, Array], inputs: Any) -> tuple[tuple, tuple]:
-        future, totals, sizes = carry
+    def visit(sums: _Sums, inputs: Any) -> tuple[_Sums, tuple]:
         row, whitened, before, after, multipliers = inputs
         seen = quadratic.measure(system, after, row, Penalty(penalty.scale, multipliers), exactness)
         step = quadratic.step(system, before, whitened, after, row, at.feasible, exactness)
-        ahead = _through(quadratic.stack(_tidy(future), seen.terms), step.slopes, step.gap)
+        ahead = _through(quadratic.stack(_tidy(sums.future), seen.terms), step.slopes, step.gap)
         conditional, future, decrease = _eliminate(quadratic.stack(step.terms, ahead), count)
-        totals += jnp.append(seen.errors(row), decrease)
-        return (future, totals, jnp.maximum(sizes, seen.sizes)), (
-            conditional,
-            *seen.per_sensor(),
+        by_noise = ahead.slopes[size : size + len(seen.sizes), :count]
+        tally = quadratic.leeway_tally(jnp.sum(by_noise**2, axis=1), seen.sizes)
+        sums = _Sums(
+            future=future,
+            decrease=sums.decrease + decrease,
+            errors=sums.errors + seen.errors(),
+            sizes=jnp.maximum(sums.sizes, seen.sizes),
+            tally=sums.tally + select(jnp.any(seen.sizes >= 0), tally, jnp.zeros_like(tally)),
         )
+        return sums, (conditional, *seen.per_sensor())
 
-    zeros = jnp.zeros(size, system.dtype)
-    nothing = (Terms(jnp.diag(zeros), zeros, zeros), jnp.zeros(3, system.dtype), -penalty.scale)
+    zeros = functools.partial(jnp.zeros, dtype=system.dtype)
+    nothing = _Sums(
+        future=Terms(zeros((size, size)), zeros(size), zeros(size)),
+        decrease=zeros(()),
+        errors=zeros(2),
+        sizes=-penalty.scale,
+        tally=zeros((len(penalty.scale), 2)),
+    )
     inputs = (problem.rows, at.noise, at.before, at.after, penalty.multipliers)
     swept = loops.scan(visit, nothing, inputs, reverse=True)
     # No output is dropped, so the iterations and the covariances share one compiled kernel.
-    (future, totals, sizes), rows = lax.optimization_barrier(swept)
-    root, prior_variances, decrease = _root_step(problem, at, future, exactness, damping)
-    scalars = (totals[2] + decrease, *quadratic.roundings(totals[:2]))
-    return Policy(root, rows[0], prior_variances, *scalars, sizes, *rows[1:])
+    sums, (rows, residuals, weights) = lax.optimization_barrier(swept)
+    cost_rounding, step_rounding = quadratic.roundings(sums.errors)
+    return Policy(
+        root=_root_step(problem, at, sums.future, exactness, ridge),
+        rows=rows,
+        rows_decrease=sums.decrease,
+        cost_rounding=cost_rounding,
+        step_rounding=step_rounding,
+        sizes=sums.sizes,
+        leeway=quadratic.leeway(sums.tally, penalty),
+        residuals=residuals,
+        weights=weights,
+    )
 
 
 def with_root_prior(
-    problem: Problem, at: Trajectory, data: Terms, exactness: Array, damping: Array
-) -> tuple[Terms, Float[Array, " p"]]:
-    """Add the parameters' prior, or their damping where they have none; and give its variances."""
+    problem: Problem, at: Trajectory, data: Terms, exactness: Array, ridge: Array
+) -> tuple[Terms, Float[Array, " p"], Float[Array, " p"]]:
+    """Add the parameters' prior, and give its variances and the diagonal of the information.
+
+    A parameter without one gets the fraction `ridge` of its own information, which only keeps an
+    undetermined step finite.
+    """
     information, flat = data.weights @ data.slopes**2, jnp.array(problem.flat)
-    least = epsilon(information) ** 0.75
-    ridge = jnp.where(information > 0, jnp.maximum(damping, least) * information, 1)
-    eye = jnp.eye(len(flat), dtype=ridge.dtype)
+    least = ridge * information
+    least = jnp.where(least > jnp.finfo(least.dtype).tiny / epsilon(least), least, 1)
+    eye = jnp.eye(len(flat), dtype=least.dtype)
     slopes, values, weights = quadratic.robust_terms(problem.origin_noise, eye, at.root, exactness)
-    prior = Terms(slopes, jnp.where(flat, 0, values), jnp.where(flat, ridge, weights))
-    return quadratic.stack(prior, data), jnp.where(flat, 1 / ridge, 1)
+    prior = Terms(slopes, values, jnp.where(flat, least, weights))
+    information += jnp.where(flat, 0, weights)
+    return quadratic.stack(prior, data), jnp.where(flat, 1 / least, 1), information
+
+
+def root_slopes(problem: Problem, at: Trajectory) -> tuple[Joint, Float[Array, "k p"]]:
+    """The state before the first row, and its Jacobian by the root's coordinates."""
+    return linearise(lambda root: (problem.start(root, at), None), at.root)[:2]
 
 
 def _root_step(
-    problem: Problem, at: Trajectory, future: Terms, exactness: Array, damping: Array
-) -> tuple[Conditional, Array, Array]:
-    count, dtype = len(problem.flat), problem.system.dtype
-    if not count:
-        empty = jnp.zeros((0, 0), dtype)
-        return Conditional(at.root, empty, empty, at.root), at.root, jnp.zeros((), dtype)
+    problem: Problem, at: Trajectory, future: Terms, exactness: Array, ridge: Array
+) -> Root:
+    if not problem.flat:
+        none, empty = at.root, jnp.zeros((0, 0), problem.system.dtype)
+        return Root(Conditional(none, empty, empty, none, none), none, none)
     first = take(at.before, 0)
 
-    def solve() -> tuple[Conditional, Array, Array]:
-        start, slopes, _ = linearise(lambda root: (problem.start(root), None), at.root)
+    def solve() -> Root:
+        start, slopes = root_slopes(problem, at)
         data = _through(_tidy(future), slopes, jnp.where(at.feasible, 0, minus(start, first)))
-        terms, prior_variances = with_root_prior(problem, at, data, exactness, damping)
-        conditional, _, decrease = _eliminate(terms, count)
-        return conditional, prior_variances, decrease
+        terms, prior_variances, information = with_root_prior(problem, at, data, exactness, ridge)
+        return Root(_eliminate(terms, len(problem.flat))[0], prior_variances, information)
 
     return loops.call(solve)
+
+
+def _rerun(
+    system: System, row: Row, state: Joint, whitened: Array, feedback: Array, planned: Joint
+) -> tuple[Array, Joint, tuple[Array, Array]]:
+    """One row from a changed state: its noise, the next state and its `row_cost`."""
+    whitened += feedback @ minus(state, planned)
+    after, noise = system.advance(state, whitened, row)
+    return whitened, after, row_cost(noise, whitened, system.observe(after, row))
 
 
 @eqx.filter_jit
@@ -149,32 +228,98 @@ def forward(
     share: Any = 1,
 ) -> tuple[Trajectory, Costs]:
     """Run the model with changed noise. The feedback keeps the new states near the planned ones,
-    which holds the step together even where the dynamics are unstable or far from linear."""
-    system = problem.system
+    which holds the step together even where the dynamics are unstable or far from linear.
+
+    The rows take the fraction `share` of their `steps`.
+    """
 
     def visit(state: Joint, inputs: Any) -> tuple[Joint, tuple]:
         row, whitened, before, gain, step = inputs
-        whitened = whitened + share * step + gain @ minus(state, before)
-        after, noise = system.advance(state, whitened, row)
-        return after, (
-            whitened,
-            state,
-            after,
-            *row_cost(noise, whitened, system.observe(after, row)),
+        whitened, after, costs = _rerun(
+            problem.system, row, state, whitened + share * step, gain, before
         )
+        return after, (whitened, state, after, *costs)
 
-    root = at.root + share * root_step
+    root = at.root + root_step
     inputs = (problem.rows, at.noise, at.before, feedback, steps)
-    _, (noise, before, after, costs, violations) = loops.scan(visit, problem.start(root), inputs)
-    reached = Trajectory(root, noise, before, after, jnp.array(True))
+    first = problem.start(root, at)
+    _, (noise, before, after, costs, violations) = loops.scan(visit, first, inputs)
+    reached = Trajectory(problem.with_prior(root), noise, before, after, jnp.array(True))
     return reached, Costs(root_cost(problem, root), costs, violations)
+
+
+def inner(a: Joint, b: Joint) -> Float[Array, ""]:
+    return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(jnp.vdot, a, b))))
+
+
+def through_root(
+    problem: Problem, at: Trajectory, root_step: Array, pull: Callable[[Joint], tuple[Pulled, T]]
+) -> tuple[Float[Array, " p"], T]:
+    """The root's part of a Hessian product, and the second result of `pull`.
+
+    `pull` takes a change of the first state to the rows' gradient by that state and its change.
+    """
+    if not problem.flat:
+        return root_step, pull(jax.tree.map(jnp.zeros_like, problem.origin))[1]
+
+    def merit(root: Array, gradient: Joint) -> Float[Array, ""]:
+        return root_cost(problem, root).sum() + inner(gradient, problem.start(root, at))
+
+    change = loops.call(
+        lambda: jax.jvp(lambda r: problem.start(r, at), (at.root,), (root_step,))[1]
+    )
+    (gradient, bent), rest = pull(change)
+    product = loops.call(
+        lambda: jax.jvp(jax.grad(merit), (at.root, gradient), (root_step, bent))[1]
+    )
+    return product, rest
+
+
+@eqx.filter_jit
+def curvature(
+    problem: Problem, at: Trajectory, feedback: Array, penalty: Penalty, steps: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The merit's exact Hessian by the steps of `forward`, times such steps.
+
+    The change of the states runs forward, and the gradient and its change run back.
+    """
+
+    def rerun(inputs: Any, state: Joint, whitened: Array) -> tuple[Joint, Float[Array, ""]]:
+        row, _, before, gain, multipliers, _ = inputs
+        _, after, costs = _rerun(problem.system, row, state, whitened, gain, before)
+        return after, row_merit(costs, Penalty(penalty.scale, multipliers))
+
+    def push(change: Joint, inputs: Any) -> tuple[Joint, Joint]:
+        _, whitened, before, _, _, step = inputs
+        moved = jax.jvp(lambda *point: rerun(inputs, *point)[0], (before, whitened), (change, step))
+        return moved[1], change
+
+    def pull_row(later: Pulled, pair: Any) -> tuple[Pulled, Array]:
+        inputs, change = pair
+        _, whitened, before, _, _, step = inputs
+
+        def to_go(state: Joint, whitened: Array, gradient: Joint) -> Float[Array, ""]:
+            after, merit = rerun(inputs, state, whitened)
+            return merit + inner(gradient, after)
+
+        (gradient, _), (bent, product) = jax.jvp(
+            jax.grad(to_go, (0, 1)), (before, whitened, later[0]), (change, step, later[1])
+        )
+        return (gradient, bent), product
+
+    def pull(change: Joint) -> tuple[Pulled, Array]:
+        inputs = (problem.rows, at.noise, at.before, feedback, penalty.multipliers, steps[1])
+        changes, none = loops.scan(push, change, inputs)[1], jax.tree.map(jnp.zeros_like, change)
+        return loops.scan(pull_row, (none, none), (inputs, changes), reverse=True)
+
+    return through_root(problem, at, steps[0], pull)
 
 
 def covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array, "time k k"]:
     """The marginals. Each is a sum of positive terms, so nothing cancels."""
 
     def visit(factor: Factor, inputs: Any) -> tuple[Factor, Array]:
-        (lower, diagonal), (row, point, (_, feedback, spread, variances)) = factor.tidy(), inputs
+        (lower, diagonal), (row, point, feedback, spread, variances) = factor.tidy(), inputs
         _, slopes, _ = linearise(lambda at: problem.system.advance(at[1], at[0], row), point)
         by_noise, by_state = jnp.split(slopes, [len(spread)], axis=1)
         carried = (by_state + by_noise @ feedback) @ lower
@@ -183,13 +328,14 @@ def covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array
         return factor, factor.dense()
 
     def at_origin() -> Factor:
-        _, slopes, _ = linearise(lambda root: (problem.start(root), None), at.root)
-        return gram((slopes @ policy.root.spread).T, policy.root.variances)
+        root = policy.root.conditional
+        return gram((root_slopes(problem, at)[1] @ root.spread).T, root.variances)
 
     zeros = jnp.zeros(tangent_size(problem.origin), problem.system.dtype)
     first = loops.call(at_origin) if problem.flat else Factor(jnp.diag(zeros), zeros)
-    inputs = (problem.rows, (at.noise, at.before), policy.rows)
+    rows = policy.rows
+    inputs = (problem.rows, (at.noise, at.before), rows.feedback, rows.spread, rows.variances)
     return loops.scan(visit, first, inputs)[1]
 
 
-IN_TIME = Passes(backward, forward, covariances)
+IN_TIME = Passes(backward, forward, curvature, covariances)
