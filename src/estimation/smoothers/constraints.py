@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..factors import epsilon
+from .policy import Policy
 from .problem import Penalty
-from .sweeps import Policy
 
 # The scale of a penalty shrinks by this from one stage to the next.
 _STIFFENING = 0.1

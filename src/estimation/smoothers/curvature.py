@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .policy import Policy
 from .problem import Costs, Penalty, Problem, Trajectory
-from .sweeps import Policy
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " unknowns"]

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from ..factors import epsilon
 from ..trees import is_traced, stop_gradient
 from .curvature import displaced, merit
-from .gauss_newton import Search
+from .decisions import Search
 from .problem import Costs, Problem, Trajectory
 
 T = TypeVar("T")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
@@ -13,12 +14,13 @@ from ..manifolds import tangent_names
 from ..observability import Observability
 from ..status import Cause, Status, flag
 from ..system import FIRST_SENSOR_SLOT, coordinate_names
-from ..trees import stop_gradient, take
-from .gauss_newton import GaussNewton, Search, minimise
+from ..trees import take
+from .decisions import Search
+from .gauss_newton import GaussNewton, minimise
 from .implicit import detached, differentiable
+from .policy import Policy
 from .problem import Costs, Penalty, Problem, Trajectory
 from .starts import whiten
-from .sweeps import Policy
 
 
 class Posterior(NamedTuple):
@@ -53,7 +55,11 @@ def solve(
     status = flag(status, search.state.code != Cause.OK, search.state.code)
     if any(problem.flat):
         status = _check_determined(problem, policy, status)
-    return Posterior(at, costs.total(), cov, policy, penalty, search, status)
+    # The history ends at the optimum's cost, and so has that cost's derivative from there on.
+    cost, ended = costs.total(), jnp.arange(len(search.history)) >= search.state.iterations
+    moving = jnp.where(ended & jnp.isfinite(cost), cost - lax.stop_gradient(cost), 0)
+    search = search._replace(history=search.history + moving)
+    return Posterior(at, cost, cov, policy, penalty, search, status)
 
 
 def _check_determined(problem: Problem, policy: Policy, status: Status) -> Status:
@@ -67,7 +73,6 @@ def _check_determined(problem: Problem, policy: Policy, status: Status) -> Statu
 
 
 def observability(problem: Problem, posterior: Posterior) -> Observability:
-    problem, posterior = stop_gradient((problem, posterior))
     scales = jnp.sqrt(posterior.policy.root.prior_variances)
     prior = problem.system.prior(take(posterior.at.after[1], 0))[1]
     factor = block_diag(prior.factor, problem.origin_noise.factor * scales[None])

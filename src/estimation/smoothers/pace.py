@@ -7,9 +7,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..factors import epsilon
 from .curvature import Scalar
+from .policy import Policy
 from .proposals import Request
 from .region import Region
-from .sweeps import Policy
 from .trials import Line, Trial
 
 Flag = Bool[Array, ""]

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..data import Row
 from ..factors import epsilon, ratio
-from ..manifolds import join, linearise, magnitude, minus
+from ..manifolds import has_free_basis, join, linearise, magnitude, minus, transport
 from ..noise import Noise
 from ..readings import Reading
 from ..system import Joint, System
@@ -135,6 +135,13 @@ def measure(system: System, state: Joint, row: Row, penalty: Penalty, exactness:
     return Measured(stack(*terms, *scale_terms), readings, weights, whitened, rounding, sizes)
 
 
+def in_basis_of(target: Joint, state: Joint, slopes: Float[Array, "k r"]) -> Float[Array, "k r"]:
+    """The slopes of a state, for one near it. A seam of the tangent basis may lie between them."""
+    if not has_free_basis(state):
+        return slopes
+    return transport(state, jnp.zeros(len(slopes), slopes.dtype), target) @ slopes
+
+
 class Step(NamedTuple):
     """The next state's step is `slopes @ (noise step, state step) + gap`; `terms` is its cost."""
 
@@ -160,4 +167,5 @@ def step(
     size = len(jacobian) - len(whitened)
     own = jnp.eye(len(whitened), jacobian.shape[1], dtype=system.dtype)
     terms = stack(robust_terms(noise, own, whitened, exactness), log_scale_terms(jacobian[size:]))
-    return Step(jacobian[:size], jnp.where(feasible, 0, minus(reached, after)), terms)
+    slopes = in_basis_of(after, reached, jacobian[:size])
+    return Step(slopes, jnp.where(feasible, 0, minus(reached, after)), terms)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .. import loops
 from ..factors import epsilon
-from .sweeps import Policy
+from .policy import Policy
 
 Scalar = Float[Array, ""]
 

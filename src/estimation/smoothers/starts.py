@@ -49,7 +49,7 @@ def whiten(factor: Array, step: Array) -> Array:
     if not len(step):
         return step
     scales = jnp.diag(factor)
-    inverse = jnp.where(scales == 0, 0, 1 / scales)
+    inverse = jnp.where(scales == 0, 0, 1 / jnp.where(scales == 0, 1, scales))
     return solve_unit(factor * inverse[None], step) * inverse
 
 

@@ -20,9 +20,9 @@ from ..status import Status, success
 from ..system import Joint, check_priors, check_row, keep_first
 from ..trees import take
 from . import quadratic
+from .policy import Conditional, Policy, Pulled, Root, root_slopes, through_root, with_root_prior
 from .problem import Costs, Passes, Penalty, Problem, Trajectory, root_cost, row_cost, row_merit
 from .quadratic import Terms
-from .sweeps import Conditional, Policy, Pulled, Root, root_slopes, through_root, with_root_prior
 
 
 def evaluate(

@@ -1,8 +1,8 @@
-"""The passes over time: backward to find a Gauss-Newton step, forward to take it."""
+"""The passes over time: backward to find a Gauss-Newton step, forward to take it, and both ways
+for the exact curvature."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,70 +12,23 @@ from jaxtyping import Array, Float
 
 from .. import loops
 from ..data import Row
-from ..factors import Factor, epsilon, gram, ratio, solve_unit
+from ..factors import Factor, gram, ratio, solve_unit
 from ..manifolds import linearise, minus, tangent_size
 from ..system import Joint, System
 from ..trees import select, take
 from . import quadratic
+from .policy import (
+    Conditional,
+    Policy,
+    Pulled,
+    Root,
+    inner,
+    root_slopes,
+    through_root,
+    with_root_prior,
+)
 from .problem import Costs, Passes, Penalty, Problem, Trajectory, root_cost, row_cost, row_merit
 from .quadratic import Terms
-
-T = TypeVar("T")
-# A gradient by a state, and its change along a step.
-Pulled = tuple[Joint, Joint]
-
-
-class Conditional(NamedTuple):
-    """The best step of some noise is `offset + feedback @ (the step of the state before it)`.
-
-    Around it, the posterior is `spread @ diag(variances) @ spread.T`, and `offset` is
-    `spread @ pull`.
-    """
-
-    offset: Float[Array, "... n"]
-    feedback: Float[Array, "... n k"]
-    spread: Float[Array, "... n n"]
-    variances: Float[Array, "... n"]
-    pull: Float[Array, "... n"]
-
-    def whitened_offset(self) -> Float[Array, "... n"]:
-        """The standard normal coordinates of `offset`: minus the cost's gradient by them."""
-        return self.pull * lax.rsqrt(self.variances)
-
-    def displace(self, draws: Float[Array, "... n"]) -> Float[Array, "... n"]:
-        """The change of the noise for one of its standard normal coordinates."""
-        return (self.spread @ (draws * jnp.sqrt(self.variances))[..., None])[..., 0]
-
-
-class Root(NamedTuple):
-    """The step of the parameters. `information` is the diagonal of their Hessian."""
-
-    conditional: Conditional
-    prior_variances: Float[Array, " p"]
-    information: Float[Array, " p"]
-
-
-class Policy(NamedTuple):
-    """All that a backward pass finds.
-
-    `rows_decrease` is the fall in cost that the rows' step should give. `cost_rounding` and
-    `step_rounding` are how much of a change in cost, and of the whole step's fall, may be rounding
-    error. `sizes` and `leeway` describe the hard components: see `quadratic`.
-    """
-
-    root: Root
-    rows: Conditional
-    rows_decrease: Float[Array, ""]
-    cost_rounding: Float[Array, ""]
-    step_rounding: Float[Array, ""]
-    sizes: Float[Array, " m"]
-    leeway: Float[Array, " m"]
-    residuals: dict[str, Float[Array, "time m"]]
-    weights: dict[str, Float[Array, "time m"]]
-
-    def decrease(self) -> Float[Array, ""]:
-        """The fall in cost that the whole Gauss-Newton step should give."""
-        return self.rows_decrease + jnp.sum(self.root.conditional.whitened_offset() ** 2) / 2
 
 
 def _eliminate(terms: Terms, count: int) -> tuple[Conditional, Terms, Float[Array, ""]]:
@@ -169,29 +122,6 @@ def backward(
     )
 
 
-def with_root_prior(
-    problem: Problem, at: Trajectory, data: Terms, exactness: Array, ridge: Array
-) -> tuple[Terms, Float[Array, " p"], Float[Array, " p"]]:
-    """Add the parameters' prior, and give its variances and the diagonal of the information.
-
-    A parameter without one gets the fraction `ridge` of its own information, which only keeps an
-    undetermined step finite.
-    """
-    information, flat = data.weights @ data.slopes**2, jnp.array(problem.flat)
-    least = ridge * information
-    least = jnp.where(least > jnp.finfo(least.dtype).tiny / epsilon(least), least, 1)
-    eye = jnp.eye(len(flat), dtype=least.dtype)
-    slopes, values, weights = quadratic.robust_terms(problem.origin_noise, eye, at.root, exactness)
-    prior = Terms(slopes, values, jnp.where(flat, least, weights))
-    information += jnp.where(flat, 0, weights)
-    return quadratic.stack(prior, data), jnp.where(flat, 1 / least, 1), information
-
-
-def root_slopes(problem: Problem, at: Trajectory) -> tuple[Joint, Float[Array, "k p"]]:
-    """The state before the first row, and its Jacobian by the root's coordinates."""
-    return linearise(lambda root: (problem.start(root, at), None), at.root)[:2]
-
-
 def _root_step(
     problem: Problem, at: Trajectory, future: Terms, exactness: Array, ridge: Array
 ) -> Root:
@@ -248,33 +178,6 @@ def forward(
     return reached, Costs(root_cost(problem, root), costs, violations)
 
 
-def inner(a: Joint, b: Joint) -> Float[Array, ""]:
-    return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(jnp.vdot, a, b))))
-
-
-def through_root(
-    problem: Problem, at: Trajectory, root_step: Array, pull: Callable[[Joint], tuple[Pulled, T]]
-) -> tuple[Float[Array, " p"], T]:
-    """The root's part of a Hessian product, and the second result of `pull`.
-
-    `pull` takes a change of the first state to the rows' gradient by that state and its change.
-    """
-    if not problem.flat:
-        return root_step, pull(jax.tree.map(jnp.zeros_like, problem.origin))[1]
-
-    def merit(root: Array, gradient: Joint) -> Float[Array, ""]:
-        return root_cost(problem, root).sum() + inner(gradient, problem.start(root, at))
-
-    change = loops.call(
-        lambda: jax.jvp(lambda r: problem.start(r, at), (at.root,), (root_step,))[1]
-    )
-    (gradient, bent), rest = pull(change)
-    product = loops.call(
-        lambda: jax.jvp(jax.grad(merit), (at.root, gradient), (root_step, bent))[1]
-    )
-    return product, rest
-
-
 @eqx.filter_jit
 def curvature(
     problem: Problem, at: Trajectory, feedback: Array, penalty: Penalty, steps: tuple[Array, Array]
@@ -319,8 +222,9 @@ def covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array
     """The marginals. Each is a sum of positive terms, so nothing cancels."""
 
     def visit(factor: Factor, inputs: Any) -> tuple[Factor, Array]:
-        (lower, diagonal), (row, point, feedback, spread, variances) = factor.tidy(), inputs
-        _, slopes, _ = linearise(lambda at: problem.system.advance(at[1], at[0], row), point)
+        (lower, diagonal), (row, point, after, feedback, spread, variances) = factor.tidy(), inputs
+        reached, slopes, _ = linearise(lambda at: problem.system.advance(at[1], at[0], row), point)
+        slopes = quadratic.in_basis_of(after, reached, slopes)
         by_noise, by_state = jnp.split(slopes, [len(spread)], axis=1)
         carried = (by_state + by_noise @ feedback) @ lower
         rows = jnp.concatenate([(by_noise @ jnp.triu(spread)).T, carried.T])
@@ -334,7 +238,14 @@ def covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array
     zeros = jnp.zeros(tangent_size(problem.origin), problem.system.dtype)
     first = loops.call(at_origin) if problem.flat else Factor(jnp.diag(zeros), zeros)
     rows = policy.rows
-    inputs = (problem.rows, (at.noise, at.before), rows.feedback, rows.spread, rows.variances)
+    inputs = (
+        problem.rows,
+        (at.noise, at.before),
+        at.after,
+        rows.feedback,
+        rows.spread,
+        rows.variances,
+    )
     return loops.scan(visit, first, inputs)[1]
 
 

@@ -10,9 +10,9 @@ from .. import loops
 from ..factors import epsilon
 from ..trees import select
 from .curvature import Scalar
+from .policy import Conditional, Policy
 from .problem import Costs, Penalty, Problem, Trajectory, only_if
 from .region import Region, Step
-from .sweeps import Conditional, Policy
 
 # A step is judged by its ratio: the fall in cost over the fall that its model predicts.
 _ACCEPTABLE, _POOR, _GOOD = 1e-3, 0.25, 0.75
