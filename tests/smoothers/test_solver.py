@@ -4,9 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxlie import SO3
 from scipy import optimize
 
 import estimation as est
+from estimation.data import rows_of
+from estimation.smoothers.problem import Penalty, Problem, Trajectory
+from estimation.smoothers.sweeps import IN_TIME
+from estimation.system import System
+from reference import Attitude
 
 
 def grow(m, x, k):
@@ -146,3 +152,26 @@ def test_a_model_with_only_forward_derivatives_is_still_solved():
     result = est.smooth(Iterated(), est.Data([0], {"y": [2.5]}))
     expected = optimize.brentq(lambda x: x - 4 + 50 * (1 - 2.5 / np.sqrt(x)), 4, 7)
     assert result.mean[0] == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_exact_curvature_is_that_of_the_cost():
+    rng, t = np.random.default_rng(0), np.arange(6) / 5
+    model = Attitude(0.3, est.StudentT(0.2), SO3.from_x_radians(0.4))
+    y = {name: rng.normal(size=(6, 3)) for name in ("up", "north")}
+    system, rows = System.on(
+        model, {"start": est.StudentT(0.5)}, rows_of(est.Data(t, y, rng.normal(size=(6, 3))))
+    )
+    problem = Problem.of(system, rows, IN_TIME)
+    feedback, penalty = rng.normal(size=(6, 3, 6)), Penalty(jnp.ones(6), jnp.zeros((6, 6)))
+    away, along = ((rng.normal(size=3), rng.normal(size=(6, 3))) for _ in range(2))
+    states = jax.tree.map(lambda x: jnp.stack([x] * 6), problem.origin)
+    start = Trajectory(jnp.zeros(3), jnp.zeros((6, 3)), states, states, jnp.array(True))
+    at = IN_TIME.forward(problem, start, 0 * feedback, *away)[0]
+
+    def cost(length):
+        steps = (length * step for step in along)
+        return IN_TIME.forward(problem, at, feedback, *steps)[1].total()
+
+    product = IN_TIME.curvature(problem, at, feedback, penalty, along)
+    expected = float(cost(1e-5) - 2 * cost(0.0) + cost(-1e-5)) / 1e-10
+    assert sum(map(np.vdot, along, product)) == pytest.approx(expected, rel=1e-4)

@@ -134,3 +134,16 @@ def test_gradient_of_a_batch_of_least_squares_covariances():
         for f in (ours, closed_form)
     )
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-10)
+
+
+def test_the_diagnostics_of_a_fit_have_their_derivatives():
+    def diagnostics(scale):
+        result = est.least_squares(
+            lambda p: p - 1.0, 0.0, cost=est.Gaussian(scale), prior=est.Gaussian(1.0)
+        )
+        return jnp.stack([result.observability.retained[0, 0], result.cost_history[-1]])
+
+    def closed_form(scale):
+        return jnp.stack([scale**2 / (1 + scale**2), 0.5 / (1 + scale**2) + jnp.log(scale)])
+
+    np.testing.assert_allclose(jax.jacfwd(diagnostics)(0.7), jax.jacfwd(closed_form)(0.7))
