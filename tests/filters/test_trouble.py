@@ -17,14 +17,20 @@ pytestmark = pytest.mark.filterwarnings("error::estimation.TroubleWarning")
 ROWS = 800
 T = np.arange(float(ROWS))
 NORTHING = 4_867_000.0
+# It compiles sooner.
+SOLVER = est.GaussNewton(exact_curvature=False)
 
 
 def noise(seed=0, shape=ROWS):
     return np.random.default_rng(seed).normal(size=shape)
 
 
+def smoothed(model, data, **options):
+    return est.smooth(model, data, SOLVER, **options)
+
+
 def fixed_lag(model, data):
-    return est.filter(model, data, est.FixedLag(1))
+    return est.filter(model, data, est.FixedLag(1, solver=SOLVER))
 
 
 def streamed(model, data, stream=None, rows=None):
@@ -72,7 +78,7 @@ def test_a_filter_that_locks_onto_bad_fixes_names_the_sensor_and_the_row(estimat
 @pytest.mark.parametrize(
     ("estimator", "cost"),
     [
-        (est.smooth, est.StudentT(5.0)),
+        (smoothed, est.StudentT(5.0)),
         (lambda *args: est.filter(*args, "unscented"), est.Huber(5.0)),
         (lambda *args: est.filter(*args, est.Particle(300)), est.StudentT(5.0)),
     ],
@@ -84,7 +90,7 @@ def test_any_estimator_and_cost_report_a_long_fault(estimator, cost):
     assert trouble.rejected == {"gps": 400}
 
 
-@pytest.mark.parametrize("estimator", [est.filter, est.smooth])
+@pytest.mark.parametrize("estimator", [est.filter, smoothed])
 def test_outliers_bursts_and_heavy_tails_are_no_trouble(estimator):
     cauchy = est.Data(T, {"gps": T + 5 * np.random.default_rng(0).standard_cauchy(ROWS)})
     # Five measurements, however many rows they span.
@@ -217,7 +223,7 @@ def test_the_estimators_that_the_warning_names_learn_a_stochastic_volatility():
     truth = lfilter([0.2], [1, -0.98], noise(1))
     data = est.Data(T, {"return": np.exp(truth / 2) * noise()})
     assert warned("can see x,", est.filter, Returns(), data).unseen == {"x": 0}
-    for result in (est.filter(Returns(), data, est.Particle(200)), est.smooth(Returns(), data)):
+    for result in (est.filter(Returns(), data, est.Particle(200)), smoothed(Returns(), data)):
         assert np.mean((result.mean - truth) ** 2) < 0.5 * np.mean(truth**2)
 
 
@@ -243,7 +249,7 @@ def quietly(estimator, *args):
         return estimator(*args)
 
 
-@pytest.mark.parametrize("estimator", [est.filter, est.smooth, streamed])
+@pytest.mark.parametrize("estimator", [est.filter, smoothed, streamed])
 def test_northings_in_float32_warn_and_the_remedy_works(estimator):
     with jax.enable_x64(False):
         with pytest.warns(est.TroubleWarning, match=r"float32 cannot resolve y\['gps'\].*origin"):
@@ -263,7 +269,7 @@ def test_steps_too_small_for_the_state_warn_although_the_fixes_are_coarse():
     case = survey(NORTHING, std=2.0, every=20, rate=20)
     exact = est.filter(*case)
     with jax.enable_x64(False):
-        for estimator in (est.filter, lambda *args: est.smooth(*args, throw=False)):
+        for estimator in (est.filter, lambda *args: smoothed(*args, throw=False)):
             rounded = quietly(estimator, *case).trouble.rounded
             assert [name for name, row in rounded.items() if row >= 0] == ["x[0]"]
         speed = float(quietly(est.filter, *case).mean[-1, 1])
@@ -308,7 +314,8 @@ def offset(p, sample):
 
 def test_least_squares_warns_of_northings():
     def fit(origin):
-        return est.least_squares(offset, origin, origin + 0.02 * noise(), cost=est.Gaussian(0.02))
+        samples, cost = origin + 0.02 * noise(), est.Gaussian(0.02)
+        return est.least_squares(offset, origin, samples, cost=cost, method=SOLVER)
 
     with jax.enable_x64(False):
         assert not fit(100.0).trouble
