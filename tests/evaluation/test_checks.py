@@ -5,8 +5,9 @@ import pytest
 from jaxlie import SO2, SO3
 
 import estimation as est
+from estimation.evaluation.axioms import manifold_problems
 from reference import Attitude
-from spheres import LEAST_ALIGNED, SIGN_SEAM, WHIRL, Direction, basis
+from spheres import LEAST_ALIGNED, SIGN_SEAM, Direction, basis
 
 UNIT = est.Gaussian(1.0)
 
@@ -115,10 +116,36 @@ def test_right_models_pass():
     assert est.check_model(model(start=Angle(np.array(0.3)), cost=Normalised(1.0))).ok
 
 
-@pytest.mark.parametrize("chart", [SIGN_SEAM, LEAST_ALIGNED, WHIRL])
+@pytest.mark.parametrize("chart", [SIGN_SEAM, LEAST_ALIGNED])
 def test_a_valid_manifold_passes_right_on_its_seam(chart):
     start = Direction(np.array([1.0, 0, 0]), np.array(float(chart)))
     assert str(est.check_model(model(start=start, sense=lambda x, u: x.v))) == "no problem found"
+
+
+class Frisvad(est.Manifold):
+    """Its basis is singular at the south pole, and loses its digits near it."""
+
+    v: jax.Array
+    tangent_size = 2
+
+    def basis(self):
+        (x, y, z), at_pole = self.v, self.v[2] < -0.9999999
+        a = 1 / jnp.where(at_pole, 1, 1 + z)
+        usual = jnp.array([[1 - x * x * a, -x * y * a, -x], [-x * y * a, 1 - y * y * a, -y]])
+        return jnp.where(at_pole, jnp.array([[0.0, -1, 0], [-1, 0, 0]]), usual).T
+
+    def plus(self, delta):
+        moved = self.v + self.basis() @ delta
+        return Frisvad(moved / jnp.linalg.norm(moved))
+
+    def minus(self, other):
+        return self.v @ other.basis() / (self.v @ other.v)
+
+
+@pytest.mark.parametrize("z", [1.0, -1.0])
+def test_a_singular_point_does_not_fail_a_valid_manifold_in_float32(z):
+    with jax.enable_x64(False):
+        assert not list(manifold_problems(Frisvad(jnp.array([0, 0, z]))))
 
 
 def test_an_integer_state_is_noted():

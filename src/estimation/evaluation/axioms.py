@@ -17,8 +17,9 @@ from ..trees import all_finite, cast, take
 # How many of a group's first parameters are its rotation, which has unit norm.
 _ROTATION_SIZES = {SO2: 2, SE2: 2, SO3: 4, SE3: 4}
 _TOLERANCE = 1e-3
-# Walks over a manifold, long enough to go half way round a unit sphere.
-_WALKS, _WALK_STEPS, _STRIDE = 64, 50, 0.07
+# Walks over a manifold, long enough to go half way round a unit sphere. They swerve by about
+# this many radians a step, so that they do not all meet again at one point.
+_WALKS, _WALK_STEPS, _STRIDE, _SWERVE = 64, 50, 0.07, 0.1
 # Far from the prior only gross errors count, and only in several walks: a valid basis may lose its
 # digits right beside a singular point.
 _ROUGH_TOLERANCE, _FAILING_WALKS = 0.1, 3
@@ -83,17 +84,21 @@ def _problems_elsewhere(element: Manifold) -> Iterator[str]:
     """The same laws on walks away from the element, whose steps cross any seam on the way."""
     kind, size = type(element).__name__, element.tangent_size
     rng, dtype = np.random.default_rng(0), jax.tree.leaves(element)[0].dtype
-    # Each walk keeps roughly to one heading, or it would not get far.
-    steps = rng.normal(size=(_WALKS, 1, size)) + 0.3 * rng.normal(size=(_WALKS, _WALK_STEPS, size))
-    steps = (_STRIDE * steps / np.linalg.norm(steps, axis=-1, keepdims=True)).astype(dtype)
+    headings = rng.normal(size=(_WALKS, size)).astype(dtype)
+    swerves = (_SWERVE * _STRIDE * rng.normal(size=(_WALKS, _WALK_STEPS, size))).astype(dtype)
 
-    def visit(here: Manifold, step: Array) -> tuple[Manifold, tuple[Manifold, Array, Array]]:
+    def visit(carry: tuple[Manifold, Array], swerve: Array) -> tuple[tuple, tuple]:
+        here, heading = carry[0], carry[1] + swerve
+        step = _STRIDE * heading / jnp.linalg.norm(heading)
         there = cast(here.plus(step), dtype)
         slope = jax.jacfwd(lambda d: here.plus(d).minus(here))(jnp.zeros_like(step))
-        return there, (here, there.minus(here), slope)
+        # Straight on. Fixed coordinates would follow the basis, right into its singular point.
+        return (there, -here.minus(there).astype(dtype)), (here, step, there.minus(here), slope)
 
-    walk = jax.jit(jax.vmap(lambda steps: jax.lax.scan(visit, element, steps)[1]))
-    places, back, slopes = jax.device_get(walk(steps))
+    def walk(heading: Array, swerves: Array) -> tuple:
+        return jax.lax.scan(visit, (element, heading), swerves)[1]
+
+    places, steps, back, slopes = jax.device_get(jax.jit(jax.vmap(walk))(headings, swerves))
     lost = ~(np.linalg.norm(back - steps, axis=-1) <= _ROUGH_TOLERANCE * _STRIDE)
     skewed = ~(np.abs(slopes - np.eye(size)) <= _ROUGH_TOLERANCE).all(axis=(-2, -1))
     if (lost | skewed).any(axis=1).sum() < _FAILING_WALKS:
