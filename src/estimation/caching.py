@@ -186,6 +186,9 @@ def cached_jit(function: F) -> F:
         if folder is None or not is_allowed() or not _is_outside_transformations():
             return jitted(*args, **kwargs)
         call, arrays = _Call.split(function, (args, kwargs))
+        # An export is made for one device.
+        if any(isinstance(x, jax.Array) and x.sharding.num_devices > 1 for x in arrays):
+            return jitted(*args, **kwargs)
         memo = _memo.eval_shape(call, arrays)
         with contextlib.nullcontext() if memo.has_run else _replacing_damaged_executables(folder):
             if not memo.has_run:
