@@ -5,6 +5,7 @@ bytecode may be stale, or a name may have been patched. So the loaded objects ar
 """
 
 import dataclasses
+import functools
 import hashlib
 import importlib
 import inspect
@@ -43,6 +44,7 @@ class UsersCode(Exception):
     """Code from outside the package, which may read anything while it is traced."""
 
 
+@functools.cache
 def is_shipped(module: str | None) -> bool:
     return str(module).partition(".")[0] == _PACKAGE
 
@@ -127,6 +129,9 @@ def _describe(value: Any, within: tuple[int, ...], module: str = "") -> Any:
         return value
     if id(value) in within:
         return "cycle"
+    if type(value) in (list, tuple):
+        inner = (*within, id(value))
+        return type(value).__name__, [_describe(item, inner) for item in value]
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = np.asarray(value)
         content = array.tolist() if array.dtype == object else _digest(array.tobytes())
@@ -155,6 +160,7 @@ def _home(value: Any) -> str:
     return home
 
 
+@functools.cache
 def _known(module: str) -> str:
     if not (is_shipped(module) or module.partition(".")[0] in _LIBRARIES):
         raise UsersCode
