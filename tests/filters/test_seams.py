@@ -10,6 +10,7 @@ from spheres import LEAST_ALIGNED, SIGN_SEAM, SMOOTH, WHIRL, Direction, basis, i
 SEAMS = (SIGN_SEAM, LEAST_ALIGNED, WHIRL)
 STATIC = {"landmark": est.Gaussian(0.1)}
 ROBUST = {"wander": est.StudentT(0.02), "sight": est.StudentT(0.05)}
+PLAIN = est.GaussNewton(tolerance=1e-9, exact_curvature=False)
 
 
 def assert_same(actual, expected, tolerance):
@@ -41,6 +42,21 @@ def test_a_filter_is_the_same_in_every_basis(method, static, costs, tolerance):
         if static:
             landmarks = ((r.params["landmark"], r.params_cov) for r in (result, smooth))
             assert_same(*landmarks, tolerance)
+
+
+@pytest.mark.filterwarnings("ignore::estimation.UndeterminedWarning")
+@pytest.mark.parametrize(
+    ("method", "costs"),
+    [(PLAIN, ROBUST), (est.FixedLag(2, solver=PLAIN), {})],
+    ids=["MAP", "fixed lag"],
+)
+def test_a_smoother_is_the_same_in_every_basis(method, costs):
+    smooth = est.smooth(*pointing(SMOOTH, **costs), method, static=STATIC)
+    for chart in SEAMS:
+        result = est.smooth(*pointing(chart, **costs), method, static=STATIC)
+        assert_same((result.mean, result.cov), (smooth.mean, smooth.cov), 1e-5)
+        landmarks = ((r.params["landmark"], r.params_cov) for r in (result, smooth))
+        assert_same(*jax.tree.map(lambda x: x[None], tuple(landmarks)), 1e-5)
 
 
 def test_particles_on_both_sides_of_a_seam_give_the_extended_filters_innovations():

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..alignment import noise_at, whitened_about
 from ..data import Row
 from ..factors import epsilon, ratio
 from ..manifolds import has_free_basis, join, linearise, magnitude, minus, transport
@@ -107,9 +108,10 @@ def leeway(tally: Float[Array, "m 2"], penalty: Penalty) -> Float[Array, " m"]:
 
 
 def measure(system: System, state: Joint, row: Row, penalty: Penalty, exactness: Array) -> Measured:
-    def whiten(state: Joint) -> tuple[dict[str, Array], dict[str, Reading]]:
-        readings = system.observe(state, row)
-        return {n: jnp.stack([r.whitened(), r.log_std]) for n, r in readings.items()}, readings
+    def whiten(varied: Joint) -> tuple[dict[str, Array], dict[str, Reading]]:
+        readings = system.observe(varied, row)
+        whitened = whitened_about(system, varied, row, readings, state)
+        return {n: jnp.stack([whitened[n], r.log_std]) for n, r in readings.items()}, readings
 
     values, jacobian, readings = linearise(whiten, state)
     empty = jnp.zeros(0, system.dtype)
@@ -160,7 +162,8 @@ def step(
     exactness: Array,
 ) -> Step:
     def advance(point: tuple[Array, Joint]) -> tuple[tuple[Joint, Array], Noise]:
-        state, noise = system.advance(point[1], point[0], row)
+        pushed = noise_at(system, point[1], row, point[0], before)
+        state, noise = system.advance(point[1], pushed, row)
         return (state, noise.log_scales()), noise
 
     (reached, _), jacobian, noise = linearise(advance, (whitened, before))

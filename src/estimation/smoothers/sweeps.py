@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import loops
+from ..alignment import noise_at
 from ..data import Row
 from ..factors import Factor, gram, ratio, solve_unit
 from ..manifolds import linearise, minus, tangent_size
@@ -143,7 +144,7 @@ def _rerun(
     system: System, row: Row, state: Joint, whitened: Array, feedback: Array, planned: Joint
 ) -> tuple[Array, Joint, tuple[Array, Array]]:
     """One row from a changed state: its noise, the next state and its `row_cost`."""
-    whitened += feedback @ minus(state, planned)
+    whitened = noise_at(system, state, row, whitened + feedback @ minus(state, planned), planned)
     after, noise = system.advance(state, whitened, row)
     return whitened, after, row_cost(noise, whitened, system.observe(after, row))
 
@@ -223,7 +224,12 @@ def covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array
 
     def visit(factor: Factor, inputs: Any) -> tuple[Factor, Array]:
         (lower, diagonal), (row, point, after, feedback, spread, variances) = factor.tidy(), inputs
-        reached, slopes, _ = linearise(lambda at: problem.system.advance(at[1], at[0], row), point)
+
+        def advance(at: tuple[Array, Joint]) -> tuple[Joint, Any]:
+            pushed = noise_at(problem.system, at[1], row, at[0], point[1])
+            return problem.system.advance(at[1], pushed, row)
+
+        reached, slopes, _ = linearise(advance, point)
         slopes = quadratic.in_basis_of(after, reached, slopes)
         by_noise, by_state = jnp.split(slopes, [len(spread)], axis=1)
         carried = (by_state + by_noise @ feedback) @ lower
