@@ -77,13 +77,18 @@ class Probe:
         """Several steps, since the optimiser has just failed on this ground."""
         for _ in range(_NEWTON_STEPS):
             origin, at = self.point, self._loss(self.point)
-            for direction in self._curved_directions():
+            directions = self._curved_directions()
+            for direction in directions:
                 self._walk(direction)
                 # In a bent valley even the shortest stride of a walk may be too long.
                 while self.point is origin and -at.gradient @ direction / _SHRINK > self._margin:
                     direction = direction / _SHRINK
                     self._walk(direction)
             if self.point is origin:
+                # A restarted optimiser could not find a last gain that is below the margin.
+                if self.has_moved and directions:
+                    nearer = (origin + directions[0]).astype(origin.dtype)
+                    self.point = nearer if self._loss(nearer).value < at.value else origin
                 return
 
     def _curved_directions(self) -> list[Vector]:
