@@ -15,15 +15,9 @@ from estimation.trees import batched_like
 SEEDED = [case for case in covering(0, len(ESTIMATORS)) if case.estimator != "fixed-lag filter"]
 # The smoother's derivatives are custom rules, which JAX batches apart from their functions.
 AFTER_VMAP = Case("sample_posterior", ARGUMENTS, ("jit", "jvp", "vmap_all"), throw=False)
-UNALIGNED = pytest.mark.xfail(strict=True, reason="smoothers/implicit.py lacks batched_like")
 
 
-def marked(case):
-    fails = case is AFTER_VMAP or case.estimator in ("fixed-lag smoother", "least_squares")
-    return pytest.param(case, marks=[UNALIGNED] * fails, id=str(case))
-
-
-@pytest.mark.parametrize("case", list(map(marked, [*SEEDED, AFTER_VMAP])))
+@pytest.mark.parametrize("case", [*SEEDED, AFTER_VMAP], ids=str)
 def test_against_finite_differences(case):
     check(case)
 

@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..factors import epsilon
-from ..trees import is_traced, stop_gradient
+from ..trees import batched_like, is_traced, stop_gradient
 from .curvature import displaced, merit
 from .decisions import Search
 from .problem import Costs, Problem, Trajectory
@@ -72,6 +72,7 @@ def _follow(problem: Problem, found: Search) -> tuple[Trajectory, Costs]:
     def solve(hessian: Callable[[Vector], Vector], right: Vector) -> Vector:
         return lax.custom_linear_solve(hessian, right, _conjugate_gradients, symmetric=True)
 
+    origin = batched_like(origin, found)
     optimum = lax.custom_root(jax.grad(objective), origin, lambda _, known: known, solve)
     return displaced(problem, at, policy, unravel(optimum))
 
@@ -84,10 +85,13 @@ def differentiable(problem: Problem, found: Search, closes_over: bool) -> tuple[
 @eqx.filter_custom_jvp
 def _follow_lazily(problem: Problem, found: Search) -> tuple[Trajectory, Costs]:
     """Without derivatives this is free, but JAX shows a custom rule only its arguments."""
-    return found.at, found.costs
+    return batched_like((found.at, found.costs), (problem, found))
 
 
 @_follow_lazily.def_jvp
 def _follow_lazily_jvp(primals: tuple[Problem, Search], tangents: tuple[Any, Any]) -> Any:
     problem, found = primals
-    return eqx.filter_jvp(lambda p: _follow(p, stop_gradient(found)), (problem,), tangents[:1])
+    values, slopes = eqx.filter_jvp(
+        lambda p: _follow(p, stop_gradient(found)), (problem,), tangents[:1]
+    )
+    return batched_like(values, primals), slopes
