@@ -163,3 +163,10 @@ def test_svi_is_close_to_the_grid_posterior(grid_marginals):
 def test_mistaken_priors_are_named(priors, message):
     with pytest.raises((ValueError, TypeError), match=message):
         est.learning.numpyro_model(Walk(1.0, est.Gaussian(1.0)), SHORT, priors)
+
+
+def test_a_fit_tells_of_a_sensor_that_its_model_keeps_rejecting():
+    y = np.random.default_rng(0).normal(size=300) + 500 * (np.arange(300) // 40 == 4)
+    data = est.Data(np.arange(300), {"level": y})
+    with pytest.warns(est.TroubleWarning, match="rejecting sensor 'level'.*row 160"):
+        est.fit(Walk(0.01, est.StudentT(2.0)), data, free="sensor.scale")

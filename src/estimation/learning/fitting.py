@@ -14,6 +14,8 @@ from ..filters.base import Filter
 from ..filters.run import as_method, filter, proper_priors
 from ..model import Model
 from ..system import Static
+from ..trees import compiled
+from ..trouble import Trouble, warn
 from .batches import as_examples
 from .descent import Settings
 from .fields import Free
@@ -39,6 +41,20 @@ class _LikelihoodLoss(eqx.Module):
         data, rows = example
         result = filter(model, data, self.method, static=self.priors, throw=False)
         return jnp.where(result.status.ok, -result.log_likelihood / rows, jnp.nan)
+
+
+@compiled
+def _trouble(model: Model, data: Data, loss: _LikelihoodLoss) -> Trouble:
+    return filter(model, data, loss.method, static=loss.priors, throw=False).trouble
+
+
+def _warn_of_trouble(model: Model, recordings: list[Data], loss: _LikelihoodLoss) -> None:
+    """Only at the optimum, as trouble on the way there is no fault. One warning is enough."""
+    longest = max(len(data.dt) for data in recordings)
+    for data in recordings:
+        if trouble := _trouble(model, data.pad(longest), loss):
+            warn(trouble)
+            return
 
 
 def _rows(recordings: list[Data]) -> int:
@@ -73,6 +89,9 @@ def fit(
     this `method` and `static`. The other arguments are those of `est.tune`, and the fitted model
     is the result's `params`. Its `standard_errors` and `covariance` come from the observed
     information; where there are none, they are infinite or NaN, and `caveats` says why.
+
+    Warns:
+        TroubleWarning: if the fitted model's filter is in trouble on one of the recordings.
     """
     if not isinstance(model, Model):
         raise TypeError(f"model must be an instance of est.Model, not {model!r:.80}")
@@ -86,4 +105,6 @@ def fit(
         return "a measurement is impossible under the model" if status else status.message
 
     examples = _with_mean_length(recordings), _with_mean_length(held_out)
-    return minimise(model, loss, *examples, free, settings, explain, _rows(recordings))
+    fitted = minimise(model, loss, *examples, free, settings, explain, _rows(recordings))
+    _warn_of_trouble(fitted.params, recordings, loss)
+    return fitted
