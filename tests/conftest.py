@@ -1,9 +1,13 @@
 import gc
 import os
+from importlib import metadata
 from pathlib import Path
 
 # Before NumPy loads: OpenBLAS's idle threads spin, and starve the other test process.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# XLA's older code generator compiles a quarter faster. A version without the flag would abort.
+if metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest
