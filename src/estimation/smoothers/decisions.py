@@ -91,7 +91,7 @@ def assess(
         information = jnp.maximum(state.pace.information, policy.root.information)
         largest = jnp.where(state.sizes > 0, jnp.maximum(state.sizes, sizes), 0)
         least = jnp.where(largest > 0, _OWN_SIZE * jnp.sqrt(2 * gauge.misfit) / largest, 0)
-        gauging = jnp.any(policy.sizes >= 0) & (state.iterations == 0)
+        gauging = policy.has_hard() & (state.iterations == 0)
         gauging |= state.constraints.ill_gauged(policy) & (state.iterations < _GAUGING_ITERATIONS)
         return Outlook(
             state=state._replace(pace=state.pace._replace(information=information), sizes=largest),

@@ -59,7 +59,7 @@ def _recorded(search: Search, at: Trajectory, costs: Costs, policy: Policy) -> A
     """The history, with a new cost from this iteration to the end."""
     total = jnp.where(at.feasible, costs.total(), jnp.inf)
     # Without hard constraints the cost is known to have fallen, whatever its rounded sum says.
-    total = jnp.where(jnp.any(policy.sizes >= 0), total, jnp.fmin(total, search.history[-1]))
+    total = jnp.where(policy.has_hard(), total, jnp.fmin(total, search.history[-1]))
     later = jnp.arange(len(search.history)) > search.state.iterations
     return jnp.where(later, total, search.history)
 
@@ -98,7 +98,11 @@ def minimise(problem: Problem, start: Trajectory, costs: Costs, solver: GaussNew
             )
         rules = loops.call(lambda: rules_for(outlook, here, line))
         at, costs, trial = first_acceptable(here, region, line, rules)
-        strained = strain(penalty, costs.violations)
+        strained = lax.cond(
+            policy.has_hard(),
+            lambda: strain(penalty, costs.violations),
+            lambda: jnp.zeros((2, len(penalty.scale)), dtype),
+        )
         state, stiffened = loops.call(
             lambda: conclude(outlook, here, region, line, trial, strained, solver.max_iterations)
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .. import loops
 from ..factors import epsilon
@@ -68,6 +68,9 @@ class Policy(NamedTuple):
     leeway: Float[Array, " m"]
     residuals: dict[str, Float[Array, "time m"]]
     weights: dict[str, Float[Array, "time m"]]
+
+    def has_hard(self) -> Bool[Array, ""]:
+        return jnp.any(self.sizes >= 0)
 
     def decrease(self) -> Float[Array, ""]:
         """The fall in cost that the whole Gauss-Newton step should give."""

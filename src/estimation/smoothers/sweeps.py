@@ -16,7 +16,7 @@ from ..data import Row
 from ..factors import Factor, gram, ratio, solve_unit
 from ..manifolds import linearise, minus, tangent_size
 from ..system import Joint, System
-from ..trees import select, take
+from ..trees import take
 from . import quadratic
 from .policy import (
     Conditional,
@@ -87,15 +87,18 @@ def backward(
         ahead = _through(quadratic.stack(_tidy(sums.future), seen.terms), step.slopes, step.gap)
         conditional, future, decrease = _eliminate(quadratic.stack(step.terms, ahead), count)
         by_noise = ahead.slopes[size : size + len(seen.sizes), :count]
-        tally = quadratic.leeway_tally(jnp.sum(by_noise**2, axis=1), seen.sizes)
-        sums = _Sums(
+        tally = lax.cond(
+            jnp.any(seen.sizes >= 0),
+            lambda: sums.tally + quadratic.leeway_tally(jnp.sum(by_noise**2, axis=1), seen.sizes),
+            lambda: sums.tally,
+        )
+        return _Sums(
             future=future,
             decrease=sums.decrease + decrease,
             errors=sums.errors + seen.errors(),
             sizes=jnp.maximum(sums.sizes, seen.sizes),
-            tally=sums.tally + select(jnp.any(seen.sizes >= 0), tally, jnp.zeros_like(tally)),
-        )
-        return sums, (conditional, *seen.per_sensor())
+            tally=tally,
+        ), (conditional, *seen.per_sensor())
 
     zeros = functools.partial(jnp.zeros, dtype=system.dtype)
     nothing = _Sums(

@@ -44,10 +44,10 @@ class Surroundings(NamedTuple):
         """How much lower the merit of other costs is, and the squared size of the changed terms."""
         old, penalty = self.costs, self.penalty
         penalties = penalty.terms(old.violations) - penalty.terms(new.violations)
-        falls = (old.rows - new.rows).sum(axis=1) + penalties.sum(axis=1)
-        changed = jnp.sum(jnp.where(old.rows == new.rows, 0, old.rows**2), axis=1)
-        root = jnp.stack([(old.root - new.root).sum(), old.root[0] ** 2])
-        return root + jnp.stack([falls, changed]).sum(axis=1)
+        # Whole sums, as XLA is slow to sum along a short axis.
+        fall = jnp.sum(old.root - new.root) + jnp.sum(old.rows - new.rows) + jnp.sum(penalties)
+        changed = jnp.sum(jnp.where(old.rows == new.rows, 0, old.rows**2)) + old.root[0] ** 2
+        return jnp.stack([fall, changed])
 
 
 class Line(NamedTuple):
