@@ -155,10 +155,11 @@ def root_cost(problem: Problem, root: Float[Array, " p"]) -> Float[Array, "2"]:
     return _noise_terms(problem.origin_noise, problem.with_prior(root))
 
 
-def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
-    """`lax.cond`, except that under `vmap` it is still skipped when no member needs it."""
+def only_if(needed: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
+    """`change(value)` or `value`. Unlike `lax.cond`, it copies nothing, and under `vmap` it is
+    still skipped when no member needs it."""
     return lax.while_loop(
-        lambda last: last[0], lambda _: (jnp.array(False), compute()), (needed, otherwise)
+        lambda last: last[0], lambda last: (jnp.array(False), change(last[1])), (needed, value)
     )[1]
 
 

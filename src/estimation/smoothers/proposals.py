@@ -72,7 +72,7 @@ def propose(here: Surroundings, region: Region, request: Request) -> Line:
         )
         return jax.linear_transpose(to_steps, z)(product)[0]
 
-    def look() -> Line:
+    def look(_: Line) -> Line:
         downhill = jnp.concatenate([region.downhill[:-1], rows.whitened_offset().ravel()])
         metric = jnp.concatenate([region.metric[:-1], jnp.ones_like(rows.offset).ravel()])
         # Padding must not change the nudge or the search.

@@ -188,12 +188,10 @@ def first_acceptable(
         )
         change = here.fall_to(costs)
 
-        def improved() -> tuple[Trajectory, Costs, Array]:
-            new_at, new_costs = _corrected(here, step, at)
+        def improved(straight: tuple[Trajectory, Costs, Array]) -> tuple[Trajectory, Costs, Array]:
+            new_at, new_costs = _corrected(here, step, straight[0])
             new_change = here.fall_to(new_costs)
-            return select(
-                new_change[0] > change[0], (new_at, new_costs, new_change), (at, costs, change)
-            )
+            return select(new_change[0] > straight[2][0], (new_at, new_costs, new_change), straight)
 
         short = jnp.isfinite(change[0]) & (
             change[0] + here.policy.cost_rounding < _GOOD * step.fall
