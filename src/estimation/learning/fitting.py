@@ -44,7 +44,7 @@ class _LikelihoodLoss(eqx.Module):
 
 
 @compiled
-def _trouble(model: Model, data: Data, loss: _LikelihoodLoss) -> Trouble:
+def _trouble(model: Model, data: Data, loss: _LikelihoodLoss) -> Trouble | None:
     return filter(model, data, loss.method, static=loss.priors, throw=False).trouble
 
 
