@@ -3,7 +3,8 @@
 Each estimator gives a loss of one recording. Each order of transformations must give the sum of
 that loss over several recordings, and the sum's derivative by the chosen sources.
 
-For a larger sweep than the suite's, run `python tests/derivative_cases.py SEED CASES`.
+For a larger sweep than the suite's, run
+`JAX_NUM_CPU_DEVICES=2 python tests/derivative_cases.py SEED CASES`.
 """
 
 import contextlib
@@ -305,7 +306,6 @@ def check(case):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", DEVICES)
     jax.config.update("jax_disable_most_optimizations", True)
     for case in covering(*map(int, sys.argv[1:3])):
         try:

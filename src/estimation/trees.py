@@ -65,7 +65,8 @@ def batched_like(values: T, sources: PyTree) -> T:
     empties = [jnp.ravel(x)[:0] for x in arrays]
     # A constant to XLA, but batched if any array is.
     never = jnp.concatenate([empty != empty for empty in empties]).any()
-    return jax.tree.map(lambda x: jnp.where(never, x, x) if eqx.is_array(x) else x, values)
+    # Not jnp.where, which passes an empty array through as it is.
+    return jax.tree.map(lambda x: jax.lax.select(never, x, x) if eqx.is_array(x) else x, values)
 
 
 def compiled(function: F) -> F:

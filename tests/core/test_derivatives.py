@@ -15,9 +15,11 @@ from estimation.trees import batched_like
 SEEDED = [case for case in covering(0, len(ESTIMATORS)) if case.estimator != "fixed-lag filter"]
 # The smoother's derivatives are custom rules, which JAX batches apart from their functions.
 AFTER_VMAP = Case("sample_posterior", ARGUMENTS, ("jit", "jvp", "vmap_all"), throw=False)
+# Without static parameters, some of that rule's results are empty arrays.
+NO_PARAMETERS = Case("smooth", ARGUMENTS, ("grad", "vmap_all", "vmap_all", "jit"), throw=False)
 
 
-@pytest.mark.parametrize("case", [*SEEDED, AFTER_VMAP], ids=str)
+@pytest.mark.parametrize("case", [*SEEDED, AFTER_VMAP, NO_PARAMETERS], ids=str)
 def test_against_finite_differences(case):
     check(case)
 
