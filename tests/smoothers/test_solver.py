@@ -13,6 +13,7 @@ from estimation.smoothers.problem import Penalty, Problem, Trajectory
 from estimation.smoothers.sweeps import IN_TIME
 from estimation.system import System
 from reference import Attitude
+from shortfalls import short
 
 
 def grow(m, x, k):
@@ -117,7 +118,9 @@ def test_a_far_guess_costs_no_digits():
     assert result.mean == pytest.approx(1.234567891e-15, rel=1e-12, abs=0)
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize(
+    "scale", [1e-6, 1.0, 1e6, pytest.param(1e8, marks=short("both are called ok"))]
+)
 def test_a_cliff_or_a_plateau_is_not_an_optimum(scale):
     cost = est.Gaussian(scale)
     assert est.least_squares(cliff, 0.0, cost=cost, throw=False).status.code == est.Cause.STALLED
