@@ -7,10 +7,10 @@ import pytest
 
 import estimation as est
 from estimation import io
+from estimation.core.references import call_reference
 from estimation.evaluation.study import StudyConfig
 from estimation.learning.tasks import TuneConfig
 from estimation.models import body, mecanum
-from estimation.references import call_reference
 
 V1 = Path(__file__).parent / "samples" / "configs_v1"
 STUDIES = sorted((Path(__file__).parents[1] / "configs" / "montecarlo").glob("*.toml"))

@@ -100,13 +100,14 @@ class Step(eqx.Module):
 @est.cached_jit
 def total(step, x):
     from . import late
-    from .status import _silenced
+    from .core.status import _silenced
 
     add = lambda sum, _: (sum + GAIN * step.size() * late.FACTOR, None)
     return est.native.scan(add, np.float32(OFFSET), length=3)[0] * x * (1 - 2 * _silenced.value)
 """
 CALL = """
-from estimation import status, toy
+from estimation import toy
+from estimation.core import status
 
 def call(x=np.float32(1)):
     report(toy.total(toy.Step(), x))

@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec as P
 
 import estimation as est
 from derivative_cases import ARGUMENTS, AXIS, ESTIMATORS, Case, build, check, covering, mesh
-from estimation.trees import batched_like
+from estimation.core.trees import batched_like
 
 # The two fixed-lag estimators share their step, which is the slowest to compile.
 SEEDED = [case for case in covering(0, len(ESTIMATORS)) if case.estimator != "fixed-lag filter"]

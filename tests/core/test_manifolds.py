@@ -6,7 +6,7 @@ from jaxlie import SE2, SE3, SO2, SO3
 from scipy.linalg import expm
 
 import estimation as est
-from estimation.manifolds import linearise
+from estimation.core.manifolds import linearise
 
 
 def algebra_element(group, v):

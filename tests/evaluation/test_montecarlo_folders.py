@@ -14,9 +14,9 @@ import pytest
 
 import estimation as est
 from estimation.cli.main import main
+from estimation.core.references import call_reference
 from estimation.evaluation import Trials, store
 from estimation.evaluation.code_digest import code_digest
-from estimation.references import call_reference
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 

@@ -121,7 +121,7 @@ def test_traced_code_that_reads_only_the_mean_calls_back_only_in_trouble(monkeyp
         found = np.asarray(means(est.Data.stack([with_offset([]), misled()])))
     np.testing.assert_allclose(found[0], est.filter(WALKER, with_offset([])).mean, atol=1e-9)
     calls = []
-    monkeypatch.setattr("estimation.trouble.warn", calls.append)
+    monkeypatch.setattr("estimation.core.trouble.warn", calls.append)
     means(est.Data.stack([with_offset([])] * 2)).block_until_ready()
     assert not calls
 

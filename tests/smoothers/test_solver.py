@@ -8,10 +8,10 @@ from jaxlie import SO3
 from scipy import optimize
 
 import estimation as est
-from estimation.data import rows_of
+from estimation.core.data import rows_of
+from estimation.core.system import System
 from estimation.smoothers.problem import Penalty, Problem, Trajectory
 from estimation.smoothers.sweeps import IN_TIME
-from estimation.system import System
 from reference import Attitude
 from shortfalls import short
 

@@ -37,10 +37,10 @@ def montecarlo(
     """
     import jax
 
+    from ..core.references import call_reference
     from ..evaluation.montecarlo import monte_carlo
     from ..evaluation.study import Study, StudyConfig
     from ..io import load_config
-    from ..references import call_reference
 
     settings, out = load_config(config, StudyConfig), out or Path(config.stem)
     if out.is_file():

@@ -10,9 +10,9 @@ import numpy as np
 from jaxlie import SE2, SE3, SO2, SO3
 from jaxtyping import Array
 
-from ..costs import Cost
-from ..manifolds import Manifold, State, elements
-from ..trees import all_finite, cast, take
+from ..core.costs import Cost
+from ..core.manifolds import Manifold, State, elements
+from ..core.trees import all_finite, cast, take
 
 # How many of a group's first parameters are its rotation, which has unit norm.
 _ROTATION_SIZES = {SO2: 2, SE2: 2, SO3: 4, SE3: 4}

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .. import loops
-from ..data import Data, Row, rows_of
-from ..manifolds import join, linearise
-from ..model import Model
-from ..noise import Noise
+from ..core import loops
+from ..core.data import Data, Row, rows_of
+from ..core.manifolds import join, linearise
+from ..core.model import Model
+from ..core.noise import Noise
+from ..core.system import Joint, System
+from ..core.trees import compiled, take
 from ..smoothers.problem import shifted
-from ..system import Joint, System
-from ..trees import compiled, take
 from .simulate import simulate
 
 _DRAWS = 20_000

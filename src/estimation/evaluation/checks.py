@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..costs import Cost
-from ..data import Data, Row, as_arrays, rows_of
-from ..manifolds import Manifold, State, elements, tangent_names
-from ..model import Constraint, Model
-from ..readings import conform, read, unpack
-from ..system import System, check_sensors, working_dtype
-from ..trees import cast, is_floating, take
-from ..trouble import INTEGER, trouble_of
+from ..core.costs import Cost
+from ..core.data import Data, Row, as_arrays, rows_of
+from ..core.manifolds import Manifold, State, elements, tangent_names
+from ..core.model import Constraint, Model
+from ..core.readings import conform, read, unpack
+from ..core.system import System, check_sensors, working_dtype
+from ..core.trees import cast, is_floating, take
+from ..core.trouble import INTEGER, trouble_of
 from .axioms import cost_problems, first_line, manifold_problems, unnormalised
 from .probes import Output, Part, Point, Probe, finite_rows, index_error, probe
 

@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from ..fingerprints import is_shipped
+from ..core.fingerprints import is_shipped
 from .chunks import trial_programs
 from .study import Study
 

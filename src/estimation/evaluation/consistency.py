@@ -11,9 +11,9 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..manifolds import State, is_element, minus, per_coordinate
-from ..results import FilterResult, Moments, SmoothResult
-from ..trees import shapes
+from ..core.manifolds import State, is_element, minus, per_coordinate
+from ..core.results import FilterResult, Moments, SmoothResult
+from ..core.trees import shapes
 
 Estimate = FilterResult | SmoothResult | Moments
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..data import Data
-from ..manifolds import State, tangent_names
-from ..results import FilterResult, SmoothResult
-from ..trees import take
+from ..core.data import Data
+from ..core.manifolds import State, tangent_names
+from ..core.results import FilterResult, SmoothResult
+from ..core.trees import take
 from . import consistency
 from .consistency import ChiSquare, Whiteness
 

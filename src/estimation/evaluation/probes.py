@@ -10,10 +10,10 @@ import numpy as np
 from jax.experimental import checkify
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..manifolds import State, join, plus, tangent_size
-from ..noise import Noise
-from ..system import System
-from ..trees import compiled, is_floating
+from ..core.manifolds import State, join, plus, tangent_size
+from ..core.noise import Noise
+from ..core.system import System
+from ..core.trees import compiled, is_floating
 
 
 class Point(NamedTuple):

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import loops
-from ..factors import factorise, ratio, solve_unit
-from ..manifolds import State, minus
-from ..trees import shapes
+from ..core import loops
+from ..core.factors import factorise, ratio, solve_unit
+from ..core.manifolds import State, minus
+from ..core.trees import shapes
 
 _NORMAL_95 = 1.959963984540054
 

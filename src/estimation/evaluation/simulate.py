@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .. import loops
-from ..data import Data, Row, rows_of
-from ..manifolds import State, elements, is_element, plus, tangent_size
-from ..model import Constraint, Model
-from ..noise import Noise
-from ..readings import unpack
-from ..status import Cause, Status, checked, flag, success
-from ..system import (
+from ..core import loops
+from ..core.data import Data, Row, rows_of
+from ..core.manifolds import State, elements, is_element, plus, tangent_size
+from ..core.model import Constraint, Model
+from ..core.noise import Noise
+from ..core.readings import unpack
+from ..core.status import Cause, Status, checked, flag, success
+from ..core.system import (
     FIRST_SENSOR_SLOT,
     Joint,
     System,
@@ -23,8 +23,8 @@ from ..system import (
     slot_names,
     working_dtype,
 )
-from ..trees import cast, compiled, take
-from ..trouble import INTEGER, Trouble, trouble_of
+from ..core.trees import cast, compiled, take
+from ..core.trouble import INTEGER, Trouble, trouble_of
 
 
 def _blank_unless(when: Array, measurement: State) -> State:

@@ -12,8 +12,8 @@ import numpy as np
 import pydantic
 from jaxtyping import Array, PRNGKeyArray
 
-from ..status import Cause, EstimationError, never_throwing
-from ..trees import suggestion
+from ..core.status import Cause, EstimationError, never_throwing
+from ..core.trees import suggestion
 from .scores import standard_metrics
 
 Condition = dict[str, bool | int | float | str]

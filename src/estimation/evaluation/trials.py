@@ -9,9 +9,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import stats
 
+from ..core.status import Cause
+from ..core.trees import suggestion
 from ..io import open_output, write_table
-from ..status import Cause
-from ..trees import suggestion
 from . import intervals, store
 from .chunks import Chunk, Outcomes
 from .intervals import Interval

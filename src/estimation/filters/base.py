@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..data import Row
-from ..factors import Factor, gram
-from ..manifolds import has_free_basis, plus, tangent_size, transport
-from ..readings import Reading
-from ..results import FilterResult, split_joint
-from ..status import Status
-from ..system import Joint, System
+from ..core.data import Row
+from ..core.factors import Factor, gram
+from ..core.manifolds import has_free_basis, plus, tangent_size, transport
+from ..core.readings import Reading
+from ..core.results import FilterResult, split_joint
+from ..core.status import Status
+from ..core.system import Joint, System
 from .evidence import Clues
 
 PerSensor = dict[str, Float[Array, " m"]]

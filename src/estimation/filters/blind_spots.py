@@ -17,10 +17,10 @@ from jax import lax
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array, Bool, Float, Int
 
-from ..data import Row
-from ..manifolds import elements, plus, tangent_size
-from ..system import Joint, System, coordinate_names
-from ..trouble import NOWHERE, UNSEEN, Findings
+from ..core.data import Row
+from ..core.manifolds import elements, plus, tangent_size
+from ..core.system import Joint, System, coordinate_names
+from ..core.trouble import NOWHERE, UNSEEN, Findings
 from .evidence import Check, Evidence, earliest, nowhere
 
 # Less than this would not have taken a third off the variance.

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..factors import Factor, condition, epsilon, gram, ratio, safe_sqrt
-from ..manifolds import linearise
-from ..readings import Reading
-from ..trees import select
+from ..core.factors import Factor, condition, epsilon, gram, ratio, safe_sqrt
+from ..core.manifolds import linearise
+from ..core.readings import Reading
+from ..core.trees import select
 from .base import PerSensor
 from .robust import likelihood_correction, reweigh, widened
 

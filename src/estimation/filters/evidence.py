@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..data import Row
-from ..noise import Noise
-from ..readings import Reading
-from ..system import Joint, System
-from ..trouble import NOWHERE, Findings
+from ..core.data import Row
+from ..core.noise import Noise
+from ..core.readings import Reading
+from ..core.system import Joint, System
+from ..core.trouble import NOWHERE, Findings
 
 
 class Variances(NamedTuple):

@@ -4,10 +4,10 @@ import equinox as eqx
 from jax import lax
 from jaxtyping import Array
 
-from ..data import Row
-from ..factors import gram
-from ..manifolds import elements, is_element, linearise, magnitude, plus
-from ..system import Joint, System
+from ..core.data import Row
+from ..core.factors import gram
+from ..core.manifolds import elements, is_element, linearise, magnitude, plus
+from ..core.system import Joint, System
 from .base import Belief
 from .correction import Correction, correct, linearise_sensors
 from .kalman import Kalman, Moved, Update, move_linearly

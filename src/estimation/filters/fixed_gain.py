@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..costs import as_parameter, require_positive
-from ..data import Row
-from ..factors import epsilon, gram, ratio, solve_unit
-from ..manifolds import join, magnitude
-from ..system import System
-from ..trees import is_traced
+from ..core.costs import as_parameter, require_positive
+from ..core.data import Row
+from ..core.factors import epsilon, gram, ratio, solve_unit
+from ..core.manifolds import join, magnitude
+from ..core.system import System
+from ..core.trees import is_traced
 from .base import Belief
 from .correction import correct, linearise_sensors
 from .kalman import Kalman, Moved, Update, move_linearly

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ..data import Row
-from ..factors import Factor, gram, ratio, solve_unit
-from ..manifolds import linearise
-from ..noise import Noise
-from ..results import FilterResult
-from ..status import Cause, flag
-from ..system import FIRST_SENSOR_SLOT, Joint, System, check_row
-from ..trees import select
+from ..core.data import Row
+from ..core.factors import Factor, gram, ratio, solve_unit
+from ..core.manifolds import linearise
+from ..core.noise import Noise
+from ..core.results import FilterResult
+from ..core.status import Cause, flag
+from ..core.system import FIRST_SENSOR_SLOT, Joint, System, check_row
+from ..core.trees import select
 from .base import Belief, Filter, origin_belief, recentred, row_result
 from .correction import Correction, Linearised
 from .evidence import Clues, Variances

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .. import loops
-from ..costs import as_parameter
-from ..data import Row
-from ..factors import gram, ratio, safe_sqrt, solve_unit
-from ..manifolds import has_free_basis, join, minus, plus
-from ..noise import Noise
-from ..readings import Reading
-from ..results import FilterResult
-from ..status import Cause, flag
-from ..system import FIRST_SENSOR_SLOT, Joint, System, check_row
-from ..trees import is_traced, select, take
+from ..core import loops
+from ..core.costs import as_parameter
+from ..core.data import Row
+from ..core.factors import gram, ratio, safe_sqrt, solve_unit
+from ..core.manifolds import has_free_basis, join, minus, plus
+from ..core.noise import Noise
+from ..core.readings import Reading
+from ..core.results import FilterResult
+from ..core.status import Cause, flag
+from ..core.system import FIRST_SENSOR_SLOT, Joint, System, check_row
+from ..core.trees import is_traced, select, take
 from .base import Filter, row_result
 from .correction import by_sensor
 from .evidence import Clues, Variances

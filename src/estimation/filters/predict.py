@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .. import loops
-from ..data import Row, as_arrays
-from ..factors import factorise
-from ..manifolds import State, tangent_size
-from ..model import Model
-from ..readings import as_state
-from ..results import Moments
-from ..status import Status, checked, success
-from ..system import SLOTS, System, check_row, keep_first, working_dtype
-from ..trees import cast, compiled
+from ..core import loops
+from ..core.data import Row, as_arrays
+from ..core.factors import factorise
+from ..core.manifolds import State, tangent_size
+from ..core.model import Model
+from ..core.readings import as_state
+from ..core.results import Moments
+from ..core.status import Status, checked, success
+from ..core.system import SLOTS, System, check_row, keep_first, working_dtype
+from ..core.trees import cast, compiled
 from .base import Belief, Filter
 from .kalman import Kalman
 from .run import as_method

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..data import Row
-from ..noise import Block
-from ..readings import Reading
-from ..trouble import NOWHERE, REJECTED, Findings
+from ..core.data import Row
+from ..core.noise import Block
+from ..core.readings import Reading
+from ..core.trouble import NOWHERE, REJECTED, Findings
 from .base import PerSensor
 from .evidence import Check, Evidence, nowhere
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import loops
-from ..data import Row
-from ..manifolds import State, tangent_names
-from ..model import Model
-from ..system import System
-from ..trees import cast, stop_gradient, take
-from ..trouble import NOWHERE, ROUNDED, Findings, Trouble, trouble_of
+from ..core import loops
+from ..core.data import Row
+from ..core.manifolds import State, tangent_names
+from ..core.model import Model
+from ..core.system import System
+from ..core.trees import cast, stop_gradient, take
+from ..core.trouble import NOWHERE, ROUNDED, Findings, Trouble, trouble_of
 from .extended import Extended
 from .rejection import Rejection
 from .rounding import blurs_a_sensor, epsilons, is_coarse, is_unresolved, rounding_std

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..costs import StudentT
-from ..factors import Factor, factorise, gram, ratio, safe_sqrt, solve_unit, widen
-from ..noise import Block, Noise
-from ..readings import Reading
+from ..core.costs import StudentT
+from ..core.factors import Factor, factorise, gram, ratio, safe_sqrt, solve_unit, widen
+from ..core.noise import Block, Noise
+from ..core.readings import Reading
 
 ROUNDS = 3
 

@@ -13,11 +13,11 @@ from jax.flatten_util import ravel_pytree
 from jaxlie import SEBase
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..data import Row
-from ..manifolds import Manifold, State, elements, is_element, join, linearise, tangent_size
-from ..system import Joint, System, coordinate_names
-from ..trees import is_floating
-from ..trouble import ROUNDED, Findings
+from ..core.data import Row
+from ..core.manifolds import Manifold, State, elements, is_element, join, linearise, tangent_size
+from ..core.system import Joint, System, coordinate_names
+from ..core.trees import is_floating
+from ..core.trouble import ROUNDED, Findings
 from .evidence import Check, Epsilons, Evidence, earliest, nowhere
 
 # The standard deviation of a rounding error, in epsilons of the number: its spacing is 3/4 of one

@@ -10,14 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .. import loops
-from ..data import Data, Row, as_arrays, rows_of
-from ..model import Model
-from ..results import FilterResult
-from ..status import Status, checked, success
-from ..system import Static, System, as_priors, check_priors, keep_first, working_dtype
-from ..trees import cast, compiled, suggestion, take
-from ..trouble import NOWHERE, Trouble, news, trouble_of
+from ..core import loops
+from ..core.data import Data, Row, as_arrays, rows_of
+from ..core.model import Model
+from ..core.results import FilterResult
+from ..core.status import Status, checked, success
+from ..core.system import Static, System, as_priors, check_priors, keep_first, working_dtype
+from ..core.trees import cast, compiled, suggestion, take
+from ..core.trouble import NOWHERE, Trouble, news, trouble_of
 from .base import Filter
 from .evidence import Clues, Epsilons
 from .extended import Extended

@@ -19,15 +19,15 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .. import native
-from ..data import as_arrays
+from ..core.data import as_arrays
+from ..core.model import Model
+from ..core.readings import conform
+from ..core.results import FilterResult
+from ..core.status import EstimationError
+from ..core.system import Static, System, check_sensors
+from ..core.trees import cast
+from ..core.trouble import Trouble, news, warn
 from ..io import load_document, save_document
-from ..model import Model
-from ..readings import conform
-from ..results import FilterResult
-from ..status import EstimationError
-from ..system import Static, System, check_sensors
-from ..trees import cast
-from ..trouble import Trouble, news, warn
 from .base import Filter
 from .evidence import Epsilons
 from .packing import Layout

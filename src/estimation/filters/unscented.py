@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from ..costs import as_parameter, require_positive
-from ..data import Row
-from ..factors import Factor, gram, ratio, safe_sqrt, solve_unit
-from ..manifolds import has_free_basis, join, magnitude, minus, plus, transport
-from ..noise import Noise
-from ..system import Joint, System
-from ..trees import is_traced
+from ..core.costs import as_parameter, require_positive
+from ..core.data import Row
+from ..core.factors import Factor, gram, ratio, safe_sqrt, solve_unit
+from ..core.manifolds import has_free_basis, join, magnitude, minus, plus, transport
+from ..core.noise import Noise
+from ..core.system import Joint, System
+from ..core.trees import is_traced
 from .base import Belief
 from .correction import Linearised, by_sensor, correct
 from .kalman import Kalman, Moved, Update

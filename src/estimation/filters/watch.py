@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..data import Row
-from ..results import FilterResult
-from ..system import System
-from ..trees import stop_gradient
-from ..trouble import INTEGER, Findings
+from ..core.data import Row
+from ..core.results import FilterResult
+from ..core.system import System
+from ..core.trees import stop_gradient
+from ..core.trouble import INTEGER, Findings
 from .blind_spots import BlindSpots
 from .evidence import Check, Clues, Epsilons, Evidence
 from .rejection import Rejection

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from ..data import Data
-from ..trees import is_floating, take
+from ..core.data import Data
+from ..core.trees import is_floating, take
 from .fields import named
 
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from ..costs import Cost
+from ..core.costs import Cost
+from ..core.manifolds import is_element, plus, tangent_size
+from ..core.trees import is_floating, suggestion
 from ..filters.fixed_gain import FixedGain
-from ..manifolds import is_element, plus, tangent_size
-from ..trees import is_floating, suggestion
 
 Rule = str | Sequence[float] | None
 Free = Mapping[str, Rule] | Collection[str] | None

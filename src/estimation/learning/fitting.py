@@ -9,13 +9,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from ..data import Data
+from ..core.data import Data
+from ..core.model import Model
+from ..core.system import Static
+from ..core.trees import compiled
+from ..core.trouble import Trouble, warn
 from ..filters.base import Filter
 from ..filters.run import as_method, filter, proper_priors
-from ..model import Model
-from ..system import Static
-from ..trees import compiled
-from ..trouble import Trouble, warn
 from .batches import as_examples
 from .descent import Settings
 from .fields import Free

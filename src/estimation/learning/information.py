@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..manifolds import is_element, minus
+from ..core.manifolds import is_element, minus
 from .fields import Space
 from .probing import MOST_NUMBERS, Probe
 from .surroundings import Surroundings, Vector

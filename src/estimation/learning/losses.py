@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..core.manifolds import State
 from ..evaluation.consistency import known_errors
-from ..manifolds import State
 
 
 def mean_squared_error(

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..status import EstimationError
-from ..trees import compiled, is_floating
+from ..core.status import EstimationError
+from ..core.trees import compiled, is_floating
 from .batches import Batch, Examples
 from .fields import Space
 

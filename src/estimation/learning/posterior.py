@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions import Distribution
 from numpyro.infer import MCMC, NUTS, init_to_value
 
-from ..data import Data
+from ..core.data import Data
+from ..core.model import Model
+from ..core.status import EstimationError
+from ..core.system import Static
+from ..core.trees import compiled, get_field, set_fields
 from ..filters.base import Filter
 from ..filters.run import as_method, filter, proper_priors
-from ..model import Model
-from ..status import EstimationError
-from ..system import Static
-from ..trees import compiled, get_field, set_fields
 from .fitting import as_recordings
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from .. import native
-from ..data import Data, Row, rows_of
-from ..manifolds import is_element
-from ..model import Model
-from ..readings import unpack
-from ..system import System
-from ..trees import compiled, is_floating, take
+from ..core.data import Data, Row, rows_of
+from ..core.manifolds import is_element
+from ..core.model import Model
+from ..core.readings import unpack
+from ..core.system import System
+from ..core.trees import compiled, is_floating, take
 from .fields import named, replaced
 
 

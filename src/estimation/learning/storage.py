@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..costs import Cost
+from ..core.costs import Cost
+from ..core.trees import is_floating, suggestion
 from ..io.documents import load_document, save_document
 from ..io.output import PathLike
-from ..trees import is_floating, suggestion
 from . import fields
 
 Params = TypeVar("Params")

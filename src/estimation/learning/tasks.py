@@ -9,8 +9,8 @@ import optax
 import pydantic
 from jaxtyping import PyTree
 
+from ..core.references import call_reference
 from ..filters.base import Filter
-from ..references import call_reference
 from .fields import Free
 from .fitting import fit
 from .objective import Loss

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..factors import epsilon
+from ..core.factors import epsilon
 from .policy import Policy
 from .problem import Penalty
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .. import loops
-from ..manifolds import magnitude
-from ..status import Cause
-from ..trees import select, take
+from ..core import loops
+from ..core.manifolds import magnitude
+from ..core.status import Cause
+from ..core.trees import select, take
 from .constraints import Constraints, tighten
 from .curvature import Scalar
 from .pace import Flag, Gauge, Pace

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .. import loops
-from ..costs import Gaussian
-from ..data import Row
-from ..factors import Factor, condition, factorise, gram
+from ..core import loops
+from ..core.costs import Gaussian
+from ..core.data import Row
+from ..core.factors import Factor, condition, factorise, gram
+from ..core.manifolds import has_free_basis, minus, tangent_size, transport
+from ..core.noise import Block, Noise
+from ..core.readings import conform
+from ..core.results import FilterResult, split_joint
+from ..core.status import Cause, success
+from ..core.system import Joint, System, check_sensors
+from ..core.trees import cast, select, take
 from ..filters.base import Belief, Filter, origin_belief, recentred
 from ..filters.evidence import Clues
 from ..filters.extended import Extended
-from ..manifolds import has_free_basis, minus, tangent_size, transport
-from ..noise import Block, Noise
-from ..readings import conform
-from ..results import FilterResult, split_joint
-from ..status import Cause, success
-from ..system import Joint, System, check_sensors
-from ..trees import cast, select, take
 from . import quadratic
 from .gauss_newton import GaussNewton
 from .laplace import Posterior, solve

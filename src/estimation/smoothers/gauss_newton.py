@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .. import loops
-from ..costs import as_parameter, require_positive
+from ..core import loops
+from ..core.costs import as_parameter, require_positive
 from .constraints import Constraints, strain
 from .curvature import has_second_derivatives
 from .decisions import (

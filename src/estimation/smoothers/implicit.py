@@ -15,8 +15,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..factors import epsilon
-from ..trees import batched_like, is_traced, stop_gradient
+from ..core.factors import epsilon
+from ..core.trees import batched_like, is_traced, stop_gradient
 from .curvature import displaced, merit
 from .decisions import Search
 from .problem import Costs, Problem, Trajectory

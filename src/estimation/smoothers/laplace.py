@@ -10,11 +10,11 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from ..manifolds import tangent_names
-from ..observability import Observability
-from ..status import Cause, Status, flag
-from ..system import FIRST_SENSOR_SLOT, coordinate_names
-from ..trees import take
+from ..core.manifolds import tangent_names
+from ..core.observability import Observability
+from ..core.status import Cause, Status, flag
+from ..core.system import FIRST_SENSOR_SLOT, coordinate_names
+from ..core.trees import take
 from .decisions import Search
 from .gauss_newton import GaussNewton, minimise
 from .implicit import detached, differentiable

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..costs import Cost, Gaussian
-from ..data import Row, as_arrays
+from ..core.costs import Cost, Gaussian
+from ..core.data import Row, as_arrays
+from ..core.manifolds import State, tangent_names
+from ..core.model import Constraint, Model
+from ..core.observability import Observability
+from ..core.results import SmoothResult
+from ..core.system import System, working_dtype
+from ..core.trees import cast, compiled, is_floating, select, shapes, stop_gradient, take
 from ..filters.review import review_parameters
-from ..manifolds import State, tangent_names
-from ..model import Constraint, Model
-from ..observability import Observability
-from ..results import SmoothResult
-from ..system import System, working_dtype
-from ..trees import cast, compiled, is_floating, select, shapes, stop_gradient, take
 from .gauss_newton import GaussNewton
 from .laplace import solve
 from .problem import Problem

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..factors import epsilon
+from ..core.factors import epsilon
 from .curvature import Scalar
 from .policy import Policy
 from .proposals import Request

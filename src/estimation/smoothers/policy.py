@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .. import loops
-from ..factors import epsilon
-from ..manifolds import linearise
-from ..system import Joint
+from ..core import loops
+from ..core.factors import epsilon
+from ..core.manifolds import linearise
+from ..core.system import Joint
 from . import quadratic
 from .problem import Problem, Trajectory, root_cost
 from .quadratic import Terms

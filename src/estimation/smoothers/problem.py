@@ -14,12 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..data import Row
-from ..manifolds import join, plus, tangent_size
-from ..noise import Noise
-from ..readings import Reading
-from ..system import Joint, System
-from ..trees import take
+from ..core.data import Row
+from ..core.manifolds import join, plus, tangent_size
+from ..core.noise import Noise
+from ..core.readings import Reading
+from ..core.system import Joint, System
+from ..core.trees import take
 
 T = TypeVar("T")
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..alignment import noise_at, whitened_about
-from ..data import Row
-from ..factors import epsilon, ratio
-from ..manifolds import has_free_basis, join, linearise, magnitude, minus, transport
-from ..noise import Noise
-from ..readings import Reading
-from ..system import Joint, System
+from ..core.alignment import noise_at, whitened_about
+from ..core.data import Row
+from ..core.factors import epsilon, ratio
+from ..core.manifolds import has_free_basis, join, linearise, magnitude, minus, transport
+from ..core.noise import Noise
+from ..core.readings import Reading
+from ..core.system import Joint, System
 from .problem import Penalty
 
 # The least share of its reweighted curvature that a robust cost keeps along its residual.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import loops
-from ..factors import epsilon
+from ..core import loops
+from ..core.factors import epsilon
 from .policy import Policy
 
 Scalar = Float[Array, ""]

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..data import Data, Row, rows_of
+from ..core.data import Data, Row, rows_of
+from ..core.manifolds import State, tangent_size
+from ..core.model import Model
+from ..core.observability import Observability, UndeterminedWarning
+from ..core.results import SmoothResult
+from ..core.status import Cause, Status, checked, success
+from ..core.system import Static, System, as_priors, check_priors, keep_first
+from ..core.trees import cast, compiled, is_traced, stop_gradient, take
+from ..core.trouble import Trouble
 from ..filters.review import review_trajectory
 from ..filters.run import proper_priors
-from ..manifolds import State, tangent_size
-from ..model import Model
-from ..observability import Observability, UndeterminedWarning
-from ..results import SmoothResult
-from ..status import Cause, Status, checked, success
-from ..system import Static, System, as_priors, check_priors, keep_first
-from ..trees import cast, compiled, is_traced, stop_gradient, take
-from ..trouble import Trouble
 from .curvature import displaced
 from .fixed_lag import FixedLag, Window
 from .gauss_newton import GaussNewton

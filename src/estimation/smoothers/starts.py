@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .. import loops
-from ..factors import epsilon, solve_unit
+from ..core import loops
+from ..core.factors import epsilon, solve_unit
+from ..core.manifolds import State, magnitude, minus, plus, tangent_size
+from ..core.readings import as_state
+from ..core.status import Cause, Status, success
+from ..core.system import check_priors, check_row, keep_first, slot_names
+from ..core.trees import select, shapes, take
 from ..filters.extended import Extended
 from ..filters.run import sweep
-from ..manifolds import State, magnitude, minus, plus, tangent_size
-from ..readings import as_state
-from ..status import Cause, Status, success
-from ..system import check_priors, check_row, keep_first, slot_names
-from ..trees import select, shapes, take
 from .problem import Costs, Problem, Trajectory, root_cost, row_cost, shifted
 
 

@@ -13,12 +13,12 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .. import loops
-from ..data import Row
-from ..factors import ratio
-from ..status import Status, success
-from ..system import Joint, check_priors, check_row, keep_first
-from ..trees import take
+from ..core import loops
+from ..core.data import Row
+from ..core.factors import ratio
+from ..core.status import Status, success
+from ..core.system import Joint, check_priors, check_row, keep_first
+from ..core.trees import take
 from . import quadratic
 from .policy import Conditional, Policy, Pulled, Root, root_slopes, through_root, with_root_prior
 from .problem import Costs, Passes, Penalty, Problem, Trajectory, root_cost, row_cost, row_merit

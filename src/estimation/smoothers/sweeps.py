@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import loops
-from ..alignment import noise_at
-from ..data import Row
-from ..factors import Factor, gram, ratio, solve_unit
-from ..manifolds import linearise, minus, tangent_size
-from ..system import Joint, System
-from ..trees import take
+from ..core import loops
+from ..core.alignment import noise_at
+from ..core.data import Row
+from ..core.factors import Factor, gram, ratio, solve_unit
+from ..core.manifolds import linearise, minus, tangent_size
+from ..core.system import Joint, System
+from ..core.trees import take
 from . import quadratic
 from .policy import (
     Conditional,

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import loops
-from ..factors import epsilon
-from ..trees import select
+from ..core import loops
+from ..core.factors import epsilon
+from ..core.trees import select
 from .curvature import Scalar
 from .policy import Conditional, Policy
 from .problem import Costs, Penalty, Problem, Trajectory, only_if

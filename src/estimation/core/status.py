@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .native import meshes
+from ..native import meshes
 from .trees import is_floating, is_traced, select
 from .trouble import Trouble, warn, warn_when_run
 

@@ -21,7 +21,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .native import runtime
+from ..native import runtime
 
 _PACKAGE = __name__.partition(".")[0]
 # These use no JAX, or only call the rest, so none of their code is ever traced.
@@ -56,7 +56,7 @@ def _digest(description: Any) -> str:
 def _files() -> str:
     """The contents of the package's source and data files."""
     models = util.find_spec(f"{_PACKAGE}.models")
-    folders = [Path(__file__).parent, *((models and models.submodule_search_locations) or ())]
+    folders = [Path(__file__).parents[1], *((models and models.submodule_search_locations) or ())]
     try:
         files = [
             (file.name, hashlib.sha256(file.read_bytes()).digest())

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from ..native import meshes
 from .caching import cached_jit
-from .native import meshes
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])

@@ -22,9 +22,9 @@ import jax
 import numpy as np
 from jax.extend.core import find_top_trace
 
+from ..native import runtime
+from ..native.api import is_allowed
 from . import fingerprints
-from .native import runtime
-from .native.api import is_allowed
 from .outlines import NoOutline, fill, outline
 
 F = TypeVar("F", bound=Callable[..., Any])

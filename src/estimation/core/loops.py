@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from . import native
+from .. import native
 
 T = TypeVar("T")
 

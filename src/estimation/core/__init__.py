@@ -1,0 +1,1 @@
+"""Models, data, costs, manifolds, factors, statuses and results: what every estimator shares."""
