@@ -15,7 +15,7 @@ def for_each_file(files: Sequence[Path], work: Callable[[Path], Result]) -> list
 
     If any failed, a `RuntimeError` at the end counts them, so the command exits non-zero.
     """
-    from ..io.output import protect
+    from ..io.output.atomic import protect
 
     protect(*files)
     if len(files) == 1:
@@ -41,7 +41,7 @@ def output_paths(files: Sequence[Path], out: Path, *, suffix: str = ".csv") -> d
     One input goes to `out` itself, unless that is a folder. Otherwise `out` is a folder, and each
     output is the input's stem plus `suffix`; inputs of one name get their folders' names too.
     """
-    from ..io.output import check_output
+    from ..io.output.atomic import check_output
 
     if len(files) == 1 and not out.is_dir():
         return {files[0]: check_output(out, inputs=files)}

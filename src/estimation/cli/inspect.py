@@ -79,7 +79,7 @@ def _facts(recording: Recording) -> list[tuple[str, str]]:
     import numpy as np
 
     from ..io import survey
-    from ..io.table import listing
+    from ..io.sheet import listing
 
     t = recording.t
     facts = [("vendor", recording.vendor)] if recording.vendor else []

@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app = build_app(arguments[0])
-        from ..io.output import guarding_inputs
+        from ..io.output.atomic import guarding_inputs
 
         with guarding_inputs(), warnings.catch_warnings():
             if not wants_traceback():

@@ -71,7 +71,7 @@ class Reader:
     def table(self, path: Path | str, *, timed: bool = False) -> Table:
         """Read any table with `estimation.io.read_table`. With `timed`, `table["t"]` is seconds."""
         from ..io import read_table
-        from ..io.output import protect
+        from ..io.output.atomic import protect
 
         protect(path)
         table = read_table(path, **{k: v for k, v in self.options.items() if k in _TABLE_OPTIONS})

@@ -11,7 +11,7 @@ from typing import Any
 
 import pydantic
 
-from ..io.output import protect
+from ..io.output.atomic import protect
 from .trees import suggestion
 
 

@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from . import cells, channels, clock, limits, names, plausibility, scaling, units
-from .channels import Columns
-from .dates import dated_seconds, seconds_of_day
-from .layout import COMMENT, Layout, find_layout, is_blank
+from . import cells, limits, names, units
 from .reader import require
-from .table import Table, listing
+from .recognition import channels, clock, plausibility, scaling
+from .recognition.channels import Columns
+from .recognition.dates import dated_seconds, seconds_of_day
+from .sheet import Sheet, listing
+from .text.layout import COMMENT, Layout, find_layout, is_blank
+from .text.unpacking import find_unpacking
 from .transports import is_live, open_lines
-from .unpacking import find_unpacking
 
 _CHECK_AFTER_SECONDS = (4.0, 16.0)
 _CHECKED_SAMPLES = 8000
@@ -154,10 +155,10 @@ def _parse(line: str, layout: Layout) -> tuple[dict[str, str], dict[str, float]]
     return texts, values
 
 
-def _describe(layout: Layout, line: str, name: str) -> Table:
+def _describe(layout: Layout, line: str, name: str) -> Sheet:
     """The first row as a table, for the rules that recognise columns."""
     texts, values = _parse(line, layout)
-    return Table(
+    return Sheet(
         columns={
             h: np.array([texts[h]], object) if h in texts else np.array([values[h]])
             for h in layout.headers
@@ -173,7 +174,7 @@ class _Vectors:
 
     def __init__(
         self,
-        table: Table,
+        table: Sheet,
         need: Sequence[str],
         sensor: str | None,
         columns: Columns,
@@ -246,7 +247,7 @@ class _Timer:
 
     def __init__(
         self,
-        table: Table,
+        table: Sheet,
         column: Any,
         rate: float | None,
         unit: str | float | None,

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from . import channels, plausibility, scaling, units, vendors
-from .channels import Columns, Signal
-from .clock import Clock, NoClockError, find_clock, time_column
-from .increments import with_rates
-from .output import protect
+from . import units
+from .containers.sources import Source, open_source
+from .output.atomic import protect
+from .recognition import channels, plausibility, scaling, vendors
+from .recognition.channels import Columns, Signal
+from .recognition.clock import Clock, NoClockError, find_clock, time_column
+from .recognition.increments import with_rates
+from .recognition.scaling import NAMES, Unit
+from .recognition.splitting import split_by_clock, split_by_rows, split_by_sensor
 from .recording import Recording
-from .scaling import NAMES, Unit
-from .sources import Source, open_source
-from .splitting import split_by_clock, split_by_rows, split_by_sensor
-from .table import Table, listing
+from .sheet import Sheet, listing
+from .table import as_table
 
 _SHARED_SPAN = 0.8
 
@@ -127,7 +129,7 @@ def _check_only_sensor(wanted: str, source: Source, signals: list[Signal]) -> No
 
 
 def require(
-    need: Sequence[str], present: Sequence[str], name: str, parts: dict[str, Table]
+    need: Sequence[str], present: Sequence[str], name: str, parts: dict[str, Sheet]
 ) -> None:
     """Raise unless the quantities in `need`, and at least one, are `present`."""
     if unknown := set(need) - set(NAMES):
@@ -399,7 +401,7 @@ class _Assembly:
             sensor=self.name,
             sensors=self.sensors,
             vendor=vendors.identify(table).name,
-            table=table.take(clock.rows),
+            table=as_table(table.take(clock.rows)),
         )
 
 

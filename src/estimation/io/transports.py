@@ -9,8 +9,8 @@ from typing import IO, Any
 from urllib.parse import parse_qs
 
 from . import limits
-from .containers import optional_module
-from .decoding import LEGACY
+from .containers.binary import optional_module
+from .text.decoding import LEGACY
 
 
 def is_live(source: object) -> bool:

@@ -12,8 +12,8 @@ from jaxtyping import PyTree
 
 from ..core.costs import Cost
 from ..core.trees import is_floating, suggestion
-from ..io.documents import load_document, save_document
-from ..io.output import PathLike
+from ..io.output.atomic import PathLike
+from ..io.output.documents import load_document, save_document
 from . import fields
 
 Params = TypeVar("Params")

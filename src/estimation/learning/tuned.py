@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..io.output import PathLike
+from ..io.output.atomic import PathLike
 from . import storage
 from .fields import named
 

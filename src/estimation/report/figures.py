@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ..io.output import PathLike, open_output
+from ..io.output.atomic import PathLike, open_output
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 _COLOURS = ("#D55E00", "#009E73", "#0072B2", "#CC79A7", "#E69F00", "#56B4E9", "#555555")

@@ -10,7 +10,7 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from ..io.output import PathLike, write_text
+from ..io.output.atomic import PathLike, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

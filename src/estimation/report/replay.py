@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..io.output import PathLike, write_text
+from ..io.output.atomic import PathLike, write_text
 from .scene import name_list, scene_page
 
 _MAX_RATE = 120.0

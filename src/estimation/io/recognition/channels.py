@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from . import names, vendors
-from .table import Table, listing, numbers
-from .units import GRAVITY, split_unit
+from .. import names
+from ..sheet import Sheet, listing, numbers
+from ..units import GRAVITY, split_unit
+from . import vendors
 
 Columns = Mapping[str, str | int | Sequence[str | int]]
 ROLES = {"t": 1, "gyr": 3, "acc": 3, "mag": 3, "quat": 4}
@@ -31,7 +32,7 @@ class Signal:
     numbered: bool = False
     note: str = ""
 
-    def values(self, table: Table) -> np.ndarray:
+    def values(self, table: Sheet) -> np.ndarray:
         if len(self.headers) == 9:
             return _quaternions(np.stack([numbers(table, h) for h in self.headers], axis=1))
         result = np.zeros((len(table), len(self.headers)))
@@ -60,7 +61,7 @@ def _quaternions(matrices: np.ndarray) -> np.ndarray:
     return quat / np.linalg.norm(quat, axis=1, keepdims=True)
 
 
-def find_signals(parts: dict[str, Table]) -> list[Signal]:
+def find_signals(parts: dict[str, Sheet]) -> list[Signal]:
     signals = []
     for part, table in parts.items():
         outer_label, outer_variant = names.context_words(part) if len(parts) > 1 else ((), ())
@@ -82,7 +83,7 @@ def find_signals(parts: dict[str, Table]) -> list[Signal]:
     return signals
 
 
-def with_unnamed_acc(signals: list[Signal], parts: dict[str, Table]) -> list[Signal]:
+def with_unnamed_acc(signals: list[Signal], parts: dict[str, Sheet]) -> list[Signal]:
     """Take a lone x, y, z or gx, gy, gz for an accelerometer, if it has the length of gravity."""
     if len(parts) > 1 or len(signals) > 1:
         return signals
@@ -101,7 +102,7 @@ def with_unnamed_acc(signals: list[Signal], parts: dict[str, Table]) -> list[Sig
     return [Signal("acc", part, headers, note=note)]
 
 
-def incomplete_groups(parts: dict[str, Table]) -> list[str]:
+def incomplete_groups(parts: dict[str, Sheet]) -> list[str]:
     """Describe the vectors that lack an axis."""
     return [
         f"found {listing(axes.values())} but no {' or '.join(sorted(set('xyz') - set(axes)))} axis"
@@ -111,7 +112,7 @@ def incomplete_groups(parts: dict[str, Table]) -> list[str]:
     ]
 
 
-def _groups(part: str, table: Table) -> dict[tuple, dict[str, str]]:
+def _groups(part: str, table: Sheet) -> dict[tuple, dict[str, str]]:
     vendor = vendors.identify(table)
     groups: dict[tuple, dict[str, str]] = {}
     for header in table:
@@ -128,7 +129,7 @@ def _groups(part: str, table: Table) -> dict[tuple, dict[str, str]]:
 
 
 def named_signals(
-    parts: dict[str, Table], found: list[Signal], columns: Columns
+    parts: dict[str, Sheet], found: list[Signal], columns: Columns
 ) -> dict[str, Signal]:
     """The signals that the user chose with `columns`."""
     chosen = {}
@@ -152,7 +153,7 @@ def named_signals(
 
 
 def _named_signal(
-    role: str, part: str, table: Table, wanted: list[str], found: list[Signal]
+    role: str, part: str, table: Sheet, wanted: list[str], found: list[Signal]
 ) -> Signal:
     if len(wanted) == 1:  # what the headers have in common, as in acc=acc_raw
         common = names.simplify(wanted[0])

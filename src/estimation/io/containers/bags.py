@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .containers import optional_module, table_from_arrays, unreadable_as
-from .output import PathLike, protect
-from .table import Table, listing
+from ..output.atomic import PathLike, protect
+from ..sheet import Sheet, listing
+from .binary import optional_module, table_from_arrays, unreadable_as
 
 _INERTIAL_TYPES = ("sensor_msgs/msg/Imu", "sensor_msgs/msg/MagneticField")
 
@@ -71,7 +71,7 @@ def read_bag(path: PathLike, *, topics: Iterable[str] | None = None) -> Iterator
                 yield BagMessage(connection.topic, stamped or logged / 1e9, message)
 
 
-def inertial_tables(path: Path) -> dict[str, Table]:
+def inertial_tables(path: Path) -> dict[str, Sheet]:
     """One table for each topic of IMU or magnetometer messages."""
     types = bag_topics(path)
     rows: dict[str, list[tuple[float, ...]]] = {

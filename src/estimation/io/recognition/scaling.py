@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import plausibility, units, vendors
+from .. import units
+from ..sheet import Sheet
+from . import plausibility, vendors
 from .channels import Signal
-from .table import Table
 
 NAMES = {"gyr": "gyroscope", "acc": "accelerometer", "mag": "magnetometer", "quat": "quaternion"}
 
@@ -22,7 +23,7 @@ RAW = Unit("raw", 1.0, "values")
 
 
 def declared_unit(
-    kind: str, signal: Signal, table: Table, given: str | float | None, notes: list[str]
+    kind: str, signal: Signal, table: Sheet, given: str | float | None, notes: list[str]
 ) -> Unit | None:
     if given is not None:
         return Unit(*units.given_unit(given, kind), "option")
@@ -49,7 +50,7 @@ def declared_unit(
     return Unit(*found[0], "header")
 
 
-def _size_of_count(kind: str, table: Table) -> Unit | None:
+def _size_of_count(kind: str, table: Sheet) -> Unit | None:
     """Use a scalar such as gyr_rad_s_per_count, stored beside the counts."""
     for key, value in table.attributes.items():
         named = re.fullmatch(rf"{kind}[a-z]*_(.+)_per_(?:count|lsb)", key, re.I)
@@ -58,7 +59,7 @@ def _size_of_count(kind: str, table: Table) -> Unit | None:
     return None
 
 
-def _unit_in_preamble(kind: str, table: Table, notes: list[str]) -> Unit | None:
+def _unit_in_preamble(kind: str, table: Sheet, notes: list[str]) -> Unit | None:
     """Use a line such as "# Gyro units: deg/s"."""
     pattern = rf"\b{kind}\w*[ _]units?\W{{1,4}}?([\w°][\w/^°]*)"
     named = re.search(pattern, table.attributes.get("preamble", ""), re.I)
@@ -68,7 +69,7 @@ def _unit_in_preamble(kind: str, table: Table, notes: list[str]) -> Unit | None:
     return None
 
 
-def _vendor_unit(kind: str, table: Table, notes: list[str]) -> Unit | None:
+def _vendor_unit(kind: str, table: Sheet, notes: list[str]) -> Unit | None:
     vendor = vendors.identify(table)
     if (unit := dict(vendor.units).get(kind)) is None:
         return None

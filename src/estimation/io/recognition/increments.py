@@ -5,15 +5,15 @@ import re
 
 import numpy as np
 
+from ..sheet import Sheet
 from . import channels
 from .clock import find_clock
-from .table import Table
 
 _TURN = r"dq_?[wxyz]|oriinc_?q[0-3]"
 _SPEED = r"dv_?\[?[123xyz]\]?|velinc_?[xyz]"
 
 
-def with_rates(table: Table, rate: float | None) -> Table:
+def with_rates(table: Sheet, rate: float | None) -> Sheet:
     """Add a gyroscope and an accelerometer, if there are only their integrals over each step."""
     turn, speed = ([h for h in table if re.fullmatch(p, h, re.I)] for p in (_TURN, _SPEED))
     if (len(turn), len(speed)) != (4, 3) or len(table) < 2:

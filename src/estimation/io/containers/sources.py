@@ -1,7 +1,6 @@
 """Opens any source as tables: one for each file, sheet, topic or group of arrays in it."""
 
 import bz2
-import dataclasses
 import gzip
 import io
 import itertools
@@ -14,9 +13,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
-from . import bags, containers, limits
-from .delimited import read_delimited
-from .table import Table, listing
+from .. import limits
+from ..sheet import Sheet, listing
+from ..text.delimited import read_delimited
+from . import bags, binary
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log")
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
@@ -36,7 +36,7 @@ _REFUSED = {
 
 class Source(NamedTuple):
     name: str
-    parts: dict[str, Table]  # by the name of the file, sheet or topic, which may be blank
+    parts: dict[str, Sheet]  # by the name of the file, sheet or topic, which may be blank
     files: list[Path]
     is_folder: bool = False
     assumptions: tuple[str, ...] = ()
@@ -44,7 +44,7 @@ class Source(NamedTuple):
 
 def open_source(source: Any, *, encoding: str | None = None, decimal: str | None = None) -> Source:
     options = {"encoding": encoding, "decimal": decimal}
-    if isinstance(source, Table):
+    if isinstance(source, Sheet):
         return Source(source.source, {"": source}, [])
     if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
         return _open_files(listing(map(str, source), 3), [Path(p) for p in source], options, True)
@@ -54,44 +54,13 @@ def open_source(source: Any, *, encoding: str | None = None, decimal: str | None
     if hasattr(type(source), "read"):
         return Source("the stream", {"": _read_stream(source, "the stream", options)}, [])
     if not isinstance(source, str | os.PathLike):
-        return Source("the data", containers.from_python(source), [])
+        return Source("the data", binary.from_python(source), [])
     path = Path(source)
     if bags.is_bag(path):
         return Source(str(path), bags.inertial_tables(path), [path])
     if path.is_dir():
         return _open_files(str(path), _nearest_text_files(path), options, False)
     return _open_file(path, options)
-
-
-def read_table(
-    source: Any, *, part: str | None = None, encoding: str | None = None, decimal: str | None = None
-) -> Table:
-    """Read any table of numbers, such as a wheel log or a marker file, without interpreting it.
-
-    It takes the sources that `read` takes, with the same tolerance for encodings, separators,
-    title and unit rows and damaged lines:
-
-        table = read_table("swing.csv").timed()
-        t, angle, position = table["t"], table.si("encoder"), table.vector("pos")
-
-    Args:
-        source: a path, an open file, a dict of arrays or a data frame.
-        part: a sheet of a workbook, or a file of a folder. The default is the longest.
-        encoding: for text that does not mark its own.
-        decimal: "." or ",", where the numbers leave it open.
-    """
-    opened = open_source(source, encoding=encoding, decimal=decimal)
-    parts = opened.parts
-    if part is not None:
-        if part not in parts:
-            raise ValueError(f"{opened.name} has no part {part!r}; it has {listing(parts)}")
-        return parts[part]
-    name = max(parts, key=lambda key: len(parts[key]))
-    if len(parts) == 1:
-        return parts[name]
-    others = [key.strip() or listing(parts[key], 3) for key in parts if key != name]
-    note = f"read the longest table, and left out {listing(others)}"
-    return dataclasses.replace(parts[name], assumptions=(*parts[name].assumptions, note))
 
 
 def _is_text_file(name: str) -> bool:
@@ -111,7 +80,7 @@ def _stem(name: str) -> str:
     return re.sub(r"(\.[a-z]\w{1,6})?(\.gz|\.bz2|\.xz)?$", "", name, count=1, flags=re.I)
 
 
-def _read_stream(stream: IO[Any], name: str, options: dict[str, Any]) -> Table:
+def _read_stream(stream: IO[Any], name: str, options: dict[str, Any]) -> Sheet:
     content = bytearray()
     while chunk := stream.read(2**24):
         content += chunk.encode() if isinstance(chunk, str) else chunk
@@ -131,35 +100,35 @@ def _open_file(path: Path, options: dict[str, Any]) -> Source:
     if head.startswith(b"PK\x03\x04"):
         return _open_archive(path, options)
     if head.startswith(b"\x93NUMPY"):
-        parts = containers.read_numpy(path)
+        parts = binary.read_numpy(path)
     elif b"\x89HDF" in (head[:4], head[512:516]):  # MATLAB 7.3 puts its own header first
-        parts = containers.read_hdf5(path)
+        parts = binary.read_hdf5(path)
     elif head.startswith(b"MATLAB 5") or path.suffix.lower() == ".mat":
-        parts = containers.read_matlab(path)
+        parts = binary.read_matlab(path)
     elif head.startswith(b"PAR1"):
-        parts = containers.read_parquet(path)
+        parts = binary.read_parquet(path)
     elif path.suffix.lower() in (".json", ".jsonl", ".ndjson") or re.match(rb'[\s\[]*{\s*"', head):
-        parts = containers.read_json(path)
+        parts = binary.read_json(path)
     else:
         opener = next((o for mark, o in _COMPRESSED.items() if head.startswith(mark)), open)
-        with containers.unreadable_as(path, "text file"), opener(path, "rb") as file:
+        with binary.unreadable_as(path, "text file"), opener(path, "rb") as file:
             parts = {_stem(path.name): read_delimited(file, str(path), **options)}
     return Source(str(path), parts, [path])
 
 
 def _open_archive(path: Path, options: dict[str, Any]) -> Source:
-    with containers.unreadable_as(path, "zip archive"):
+    with binary.unreadable_as(path, "zip archive"):
         archive = zipfile.ZipFile(path)
     with archive:
-        containers.check_archive(path, archive)
+        binary.check_archive(path, archive)
         members = archive.namelist()
         if "xl/workbook.xml" in members:
-            return Source(str(path), containers.read_workbook(path, options["decimal"]), [path])
+            return Source(str(path), binary.read_workbook(path, options["decimal"]), [path])
         if any(member.endswith(".npy") for member in members):
-            return Source(str(path), containers.read_numpy(path), [path])
+            return Source(str(path), binary.read_numpy(path), [path])
 
-        def read(member: str) -> dict[str, Table]:
-            with containers.unreadable_as(path, "zip archive"), archive.open(member) as file:
+        def read(member: str) -> dict[str, Sheet]:
+            with binary.unreadable_as(path, "zip archive"), archive.open(member) as file:
                 table = read_delimited(file, f"{path}/{member}", **options)
             nested = sum(PurePosixPath(m).name == PurePosixPath(member).name for m in members) > 1
             return {_stem(member if nested else PurePosixPath(member).name): table}
@@ -169,7 +138,7 @@ def _open_archive(path: Path, options: dict[str, Any]) -> Source:
 
 
 def _open_files(name: str, files: list[Path], options: dict[str, Any], strict: bool) -> Source:
-    def read(path: Path) -> dict[str, Table]:
+    def read(path: Path) -> dict[str, Sheet]:
         stem = _stem(path.name)
         prefix = f"{path.parent.name}/" if sum(f.name == path.name for f in files) > 1 else ""
         parts = _open_file(path, options).parts
@@ -179,12 +148,12 @@ def _open_files(name: str, files: list[Path], options: dict[str, Any], strict: b
 
 
 def _gather(
-    name: str, members: Iterable[Any], read: Callable[[Any], dict[str, Table]], strict: bool
+    name: str, members: Iterable[Any], read: Callable[[Any], dict[str, Sheet]], strict: bool
 ) -> Source:
     members = list(members)
     if len(members) > limits.FOLDER_FILES:
         raise ValueError(f"{name} has more than the limit of {limits.FOLDER_FILES:,} files")
-    parts: dict[str, Table] = {}
+    parts: dict[str, Sheet] = {}
     notes = []
     for member in members:
         try:

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from . import limits, names
-from .decoding import read_small_text
-from .delimited import parse_blocks
-from .table import Table, unique_headers
-from .units import split_unit
+from .. import limits, names
+from ..sheet import Sheet, unique_headers
+from ..text.decoding import read_small_text
+from ..text.delimited import parse_blocks
+from ..units import split_unit
 
 _HEADER_LIST = r"(columns?|cols|headers?|names|labels|channels|fields)$"
 
@@ -49,7 +49,7 @@ def check_archive(path: Path, archive: zipfile.ZipFile) -> None:
     limits.check_size(path, sum(item.file_size for item in archive.infolist()), limits.FILE_BYTES)
 
 
-def read_numpy(path: Path) -> dict[str, Table]:
+def read_numpy(path: Path) -> dict[str, Sheet]:
     with unreadable_as(path, "NumPy file"), path.open("rb") as file:
         content = np.load(file, allow_pickle=False)
         if isinstance(content, np.ndarray):
@@ -68,7 +68,7 @@ def read_numpy(path: Path) -> dict[str, Table]:
     return {k: dataclasses.replace(t, assumptions=tuple(notes)) for k, t in tables.items()}
 
 
-def read_matlab(path: Path) -> dict[str, Table]:
+def read_matlab(path: Path) -> dict[str, Sheet]:
     from scipy.io import loadmat, whosmat
 
     with unreadable_as(path, "MATLAB file"), path.open("rb") as file:
@@ -78,7 +78,7 @@ def read_matlab(path: Path) -> dict[str, Table]:
     return tables_from_mapping({k: v for k, v in content.items() if k[:2] != "__"}, str(path))
 
 
-def read_hdf5(path: Path) -> dict[str, Table]:
+def read_hdf5(path: Path) -> dict[str, Sheet]:
     h5py = optional_module("h5py", "HDF5 files")
     content: dict[str, Any] = {}
     datasets = {}
@@ -97,7 +97,7 @@ def read_hdf5(path: Path) -> dict[str, Table]:
     return tables_from_mapping(content, str(path))
 
 
-def read_parquet(path: Path) -> dict[str, Table]:
+def read_parquet(path: Path) -> dict[str, Sheet]:
     parquet = optional_module("pyarrow.parquet", "Parquet files")
     with unreadable_as(path, "Parquet file"), parquet.ParquetFile(path) as file:
         shape = file.metadata
@@ -107,7 +107,7 @@ def read_parquet(path: Path) -> dict[str, Table]:
     return from_python(content, str(path))
 
 
-def read_json(path: Path) -> dict[str, Table]:
+def read_json(path: Path) -> dict[str, Sheet]:
     """An object of arrays, an array of records, or one record a line."""
     text, _ = read_small_text(path, limits.DOCUMENT_BYTES)
     with unreadable_as(path, "JSON file"):
@@ -150,7 +150,7 @@ def _cells(value: Any, name: str) -> Iterator[tuple[str, Any]]:
         yield from _cells(item, f"{name}.{key}" if name else key)
 
 
-def read_workbook(path: Path, decimal: str | None) -> dict[str, Table]:
+def read_workbook(path: Path, decimal: str | None) -> dict[str, Sheet]:
     """Sheets go through the text reader, since they have the same titles and unit rows."""
     openpyxl = optional_module("openpyxl", "Excel workbooks")
 
@@ -177,7 +177,7 @@ def read_workbook(path: Path, decimal: str | None) -> dict[str, Table]:
     return tables
 
 
-def from_python(data: Any, source: str = "the data") -> dict[str, Table]:
+def from_python(data: Any, source: str = "the data") -> dict[str, Sheet]:
     """Tables from a mapping of arrays, a data frame, or a plain or structured array."""
     if hasattr(data, "column_names"):  # Arrow
         data = {name: data[name].to_numpy() for name in data.column_names}
@@ -260,7 +260,7 @@ def _with_column_names(flat: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return rest | dict(zip(headers, flat[matrices[0]].T, strict=True))
 
 
-def tables_from_mapping(data: Mapping[Any, Any], source: str) -> dict[str, Table]:
+def tables_from_mapping(data: Mapping[Any, Any], source: str) -> dict[str, Sheet]:
     """Arrays of one length share a table, except that a group with its own time has its own."""
     attributes: dict[str, Any] = {}
     arrays: dict[str, np.ndarray] = {}
@@ -281,7 +281,7 @@ def tables_from_mapping(data: Mapping[Any, Any], source: str) -> dict[str, Table
     for name, array in arrays.items():
         owner = max((group for group in timed if name.startswith(f"{group}/")), key=len, default="")
         groups.setdefault((owner, len(array)), {})[name] = array
-    tables: dict[str, Table] = {}
+    tables: dict[str, Sheet] = {}
     for (owner, _), group in groups.items():
         nearest = dict(sorted(attributes.items(), key=lambda item: not item[0].startswith(owner)))
         tables[" " * len(tables)] = table_from_arrays(group, nearest, source)
@@ -290,7 +290,7 @@ def tables_from_mapping(data: Mapping[Any, Any], source: str) -> dict[str, Table
 
 def table_from_arrays(
     arrays: Mapping[str, np.ndarray], attributes: dict[str, Any], source: str = "the data"
-) -> Table:
+) -> Sheet:
     limits.check_columns(source, sum(array.size // len(array) for array in arrays.values()))
     columns, units = {}, {}
     for name, array in arrays.items():
@@ -304,4 +304,4 @@ def table_from_arrays(
             header = "_".join([stem, *parts]) if index else name
             columns[header], units[header] = array[(slice(None), *index)], unit
     whole = {name: array for name, array in arrays.items() if array.ndim > 1}
-    return Table(columns=columns, units=units, arrays=whole, attributes=attributes, source=source)
+    return Sheet(columns=columns, units=units, arrays=whole, attributes=attributes, source=source)

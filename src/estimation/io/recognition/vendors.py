@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from .table import Table
+from ..sheet import Sheet
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +71,7 @@ _VENDORS = (
 GENERIC = Vendor("", "")
 
 
-def identify(table: Table) -> Vendor:
+def identify(table: Sheet) -> Vendor:
     preamble = table.attributes.get("preamble", "")
     for vendor in _VENDORS:
         named = any(re.search(vendor.header, header, re.I) for header in table.columns)
@@ -80,7 +80,7 @@ def identify(table: Table) -> Vendor:
     return GENERIC
 
 
-def _ticks_slowly(table: Table) -> bool:
+def _ticks_slowly(table: Sheet) -> bool:
     """Without its comments, an MT export differs from a DOT's only in its 10 kHz clock."""
     stamps = (v[:50] for header, v in table.columns.items() if re.search(_FINE_TIME, header, re.I))
     steps = [np.diff(values) for values in stamps if values.dtype.kind in "iuf"]
@@ -93,7 +93,7 @@ def rename(vendor: Vendor, name: str) -> str:
     return name
 
 
-def reports_reversed_force(parts: dict[str, Table]) -> bool:
+def reports_reversed_force(parts: dict[str, Sheet]) -> bool:
     """Whether Sensor Logger's Metadata.csv says iOS, with its cross-platform signs left off."""
     metadata = next((t for name, t in parts.items() if name.lower() == "metadata"), None)
     if metadata is None or "platform" not in metadata:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import names, units, vendors
+from .. import names, units
+from ..sheet import Sheet, numbers
+from . import vendors
 from .dates import parse_dates, seconds_of_day, without_decimal_minutes
-from .table import Table, numbers
 
 _RATE_WORDS = r"(?:sampl\w*|update|output|data|export)[ _]?(?:rate|freq\w*)|frequency|rate|fs|odr"
 _RATE_IN_TEXT = re.compile(
@@ -41,7 +42,7 @@ class Clock(NamedTuple):
 
 
 def find_clock(
-    table: Table,
+    table: Sheet,
     *,
     rate: float | None = None,
     unit: str | float | None = None,
@@ -111,7 +112,7 @@ def check_rate(rate: float | None) -> None:
         raise ValueError(f"--rate must be a positive number of samples per second, not {rate}")
 
 
-def stated_rate(table: Table) -> float | None:
+def stated_rate(table: Sheet) -> float | None:
     """The rate in a container's attributes or above a text file's header."""
     for key, value in table.attributes.items():
         name = names.simplify(key.rpartition("/")[2]).removesuffix("hz")
@@ -134,7 +135,7 @@ def stated_rate(table: Table) -> float | None:
     return (float(alone[1]) or None) if alone else None
 
 
-def time_column(table: Table) -> str | None:
+def time_column(table: Sheet) -> str | None:
     """Of the columns named like time, the one that advances most often; the first among equals.
 
     Without any, a column in a unit of time will do if it keeps rising.
@@ -163,7 +164,7 @@ def time_column(table: Table) -> str | None:
     return next((h for h in table if best and fraction_column(table, h) == best), best)
 
 
-def _is_time_index(table: Table, header: str) -> bool:
+def _is_time_index(table: Sheet, header: str) -> bool:
     """Whether it is a data frame's index, saved without a name, and more than a count of rows."""
     if header != "1" or all(name.isdigit() for name in table) or not len(table):
         return False
@@ -173,11 +174,11 @@ def _is_time_index(table: Table, header: str) -> bool:
     return seconds_of_day(str(head[0])) is not None
 
 
-def _step_column(table: Table) -> str | None:
+def _step_column(table: Sheet) -> str | None:
     return next((h for h in table if names.is_time_step(units.split_unit(h)[0])), None)
 
 
-def _stamps(table: Table, header: str, notes: list[str]) -> tuple[np.ndarray, float | None]:
+def _stamps(table: Sheet, header: str, notes: list[str]) -> tuple[np.ndarray, float | None]:
     """Return the column as numbers, and the seconds in one of them if the file says."""
     values = table.columns[header]
     if values.dtype.kind in "mM":
@@ -197,7 +198,7 @@ def _stamps(table: Table, header: str, notes: list[str]) -> tuple[np.ndarray, fl
     return stamps if scale else without_decimal_minutes(stamps, header, notes), scale
 
 
-def fraction_column(table: Table, header: str) -> str | None:
+def fraction_column(table: Sheet, header: str) -> str | None:
     """The fractions that go with whole seconds, as ROS and POSIX split their stamps."""
     whole = re.fullmatch(r"(.*?)sec(ond)?s?", header, re.I)
     if not whole or table.columns[header].dtype.kind not in "iuf":
@@ -220,7 +221,7 @@ def fraction_scale(header: str) -> float:
     return 1e-6 if prefix.endswith(("u", "micro")) else 1e-3
 
 
-def labelled_scale(table: Table, header: str) -> float | None:
+def labelled_scale(table: Sheet, header: str) -> float | None:
     vendor = vendors.identify(table)
     stem = units.split_unit(header)[0]
     ending = re.search(r"(?:time|stamp)(ms|us|ns)$", names.simplify(stem))
@@ -310,7 +311,7 @@ def unwrap(stamps: np.ndarray, header: str, notes: list[str]) -> np.ndarray:
     return stamps + modulus * np.r_[0, turns]
 
 
-def counter_column(table: Table) -> str | None:
+def counter_column(table: Sheet) -> str | None:
     numeric = (h for h, values in table.columns.items() if values.dtype.kind in "iuf")
     return next((header for header in numeric if names.is_counter(header)), None)
 
@@ -322,7 +323,7 @@ def missing_rate(source: str) -> NoClockError:
     )
 
 
-def _counted(table: Table, given: float | None, stated: float | None) -> Clock:
+def _counted(table: Sheet, given: float | None, stated: float | None) -> Clock:
     """Time from a rate, and from a packet counter if there is one: it shows lost samples."""
     rate = given or stated
     if rate is None:
@@ -340,7 +341,7 @@ def _counted(table: Table, given: float | None, stated: float | None) -> Clock:
 
 
 def _repair(
-    table: Table, t: np.ndarray, rows: np.ndarray | slice, header: str, notes: list[str]
+    table: Sheet, t: np.ndarray, rows: np.ndarray | slice, header: str, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray | slice]:
     """Sort late rows, drop copies and spread repeated stamps."""
     steps = np.diff(t)

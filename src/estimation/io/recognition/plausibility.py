@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .units import DEGREE, GRAVITY
+from ..units import DEGREE, GRAVITY
 
 _WINDOW_SECONDS = 4.0
 _WINDOWS = 40

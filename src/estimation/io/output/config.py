@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import pydantic
 
-from . import limits
+from .. import limits
+from .atomic import PathLike, protect
 from .documents import parse_file
-from .output import PathLike, protect
 
 Config = TypeVar("Config", bound=pydantic.BaseModel)
 _MISTAKES_SHOWN = 5

@@ -6,7 +6,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from .output import PathLike, open_output
+from .atomic import PathLike, open_output
 
 _ROWS_PER_BLOCK = 8192
 

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from . import limits
+from .. import limits
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with

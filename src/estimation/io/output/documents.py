@@ -9,9 +9,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from . import limits
-from .decoding import LEGACY, read_small_text
-from .output import PathLike, write_text
+from .. import limits
+from ..text.decoding import LEGACY, read_small_text
+from .atomic import PathLike, write_text
 
 
 def save_document(

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from .cells import is_missing
+from ..cells import is_missing
 
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)[T _]+(\d\d?):", re.I)
 _RUN_TOGETHER = re.compile(r"^(\d{4})(\d\d)(\d\d)[T _-](\d\d)(\d\d)(?=\d\d\b)", re.I)

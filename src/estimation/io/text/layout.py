@@ -5,9 +5,9 @@ import itertools
 import re
 from collections import Counter
 
-from . import cells, limits, names
-from .table import unique_headers
-from .units import kind_of, split_unit
+from .. import cells, limits, names
+from ..sheet import unique_headers
+from ..units import kind_of, split_unit
 
 COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|//|%)')  # but not a spreadsheet's #DIV/0!
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[\s,;]*', re.I)

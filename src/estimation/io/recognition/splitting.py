@@ -7,16 +7,17 @@ from collections import Counter
 
 import numpy as np
 
-from . import channels, names
-from .table import Table
-from .units import split_unit
+from .. import names
+from ..sheet import Sheet
+from ..units import split_unit
+from . import channels
 
 _SENSOR_COLUMN = re.compile(r"(sensor|device|imu|node)(id|name|type|index|number|tag)?|id|type")
 _SAMPLE_ROWS = 2000
 _MOST_SENSORS = 64
 
 
-def split_by_sensor(parts: dict[str, Table]) -> dict[str, Table]:
+def split_by_sensor(parts: dict[str, Sheet]) -> dict[str, Sheet]:
     """Give each sensor its own table, where a column says which one a row is from."""
     result = {}
     for part, table in parts.items():
@@ -51,7 +52,7 @@ def _one_spelling(labels: np.ndarray) -> np.ndarray:
     return np.array([spellings[label] for label in labels.tolist()], object)
 
 
-def _interleaving_column(table: Table) -> str | None:
+def _interleaving_column(table: Sheet) -> str | None:
     """A column of a few labels, each of whose rows are far more alike than neighbouring rows."""
     head = table.take(slice(_SAMPLE_ROWS))
     numeric = {h: v.astype(float) for h, v in head.columns.items() if v.dtype.kind in "iuf"}
@@ -76,7 +77,7 @@ def _interleaving_column(table: Table) -> str | None:
     return None
 
 
-def split_by_rows(parts: dict[str, Table]) -> dict[str, Table]:
+def split_by_rows(parts: dict[str, Sheet]) -> dict[str, Sheet]:
     """Give each vector its own table, where a row holds only the one that has just arrived."""
     if len(parts) > 1:
         return parts
@@ -103,7 +104,7 @@ def split_by_rows(parts: dict[str, Table]) -> dict[str, Table]:
     }
 
 
-def _select(table: Table, headers: list[str]) -> Table:
+def _select(table: Sheet, headers: list[str]) -> Sheet:
     return dataclasses.replace(
         table,
         columns={header: table.columns[header] for header in headers},
@@ -111,9 +112,9 @@ def _select(table: Table, headers: list[str]) -> Table:
     )
 
 
-def split_by_clock(parts: dict[str, Table]) -> dict[str, Table]:
+def split_by_clock(parts: dict[str, Sheet]) -> dict[str, Sheet]:
     """Give each clock its own table, where there is one per sensor: acc_time, gyr_time."""
-    result: dict[str, Table] = {}
+    result: dict[str, Sheet] = {}
     for part, table in parts.items():
         groups = _columns_by_clock(table)
         owned = set(itertools.chain(*groups))
@@ -126,7 +127,7 @@ def split_by_clock(parts: dict[str, Table]) -> dict[str, Table]:
     return result
 
 
-def _pairs_by_clock(table: Table) -> list[list[str]]:
+def _pairs_by_clock(table: Sheet) -> list[list[str]]:
     """Where each column follows a clock of its own, gather those whose clocks are equal."""
     headers = list(table)
     groups: dict[bytes, list[str]] = {}
@@ -137,7 +138,7 @@ def _pairs_by_clock(table: Table) -> list[list[str]]:
     return list(groups.values())
 
 
-def _columns_by_clock(table: Table) -> list[list[str]]:
+def _columns_by_clock(table: Sheet) -> list[list[str]]:
     stems = {header: split_unit(header)[0] for header in table}
     clocks = [header for header in table if names.is_time(stems[header], table.units[header])]
     headers = list(table)

@@ -10,10 +10,10 @@ from typing import IO
 
 import numpy as np
 
-from . import cells, limits
+from .. import cells, limits
+from ..sheet import Sheet
 from .decoding import LEGACY, detect_encoding
 from .layout import COMMENT, Layout, find_layout, is_blank
-from .table import Table
 from .unpacking import find_unpacking
 
 _BLOCK_CHARACTERS = 2**19
@@ -23,7 +23,7 @@ _SUMMARY = re.compile(r"(grand |sub)?(total|sum|summe|mean|average|avg|min|max|s
 
 def read_delimited(
     file: IO[bytes], source: str, *, encoding: str | None = None, decimal: str | None = None
-) -> Table:
+) -> Sheet:
     head = file.read(2**16)
     detected = detect_encoding(head, source, encoding)
     file.seek(0)
@@ -51,7 +51,7 @@ def _blocks(text: IO[str], source: str) -> Iterator[list[str]]:
 
 def parse_blocks(
     blocks: Iterator[list[str]], source: str, decimal: str | None, notes: list[str]
-) -> Table:
+) -> Sheet:
     head: list[str] = []
     for block in blocks:
         head += block
@@ -218,7 +218,7 @@ class _Parser:
                 pass
         return cells.to_number(cell, self.layout.decimal)
 
-    def table(self, source: str, notes: list[str]) -> Table:
+    def table(self, source: str, notes: list[str]) -> Sheet:
         layout = self.layout
         if not self.rows:
             raise ValueError(f"{source} has no complete row of numbers")
@@ -248,7 +248,7 @@ class _Parser:
                 f"the header names {len(layout.headers)} columns and the rows have "
                 f"{layout.cell_count}; assumed that the last ones are empty"
             )
-        return Table(
+        return Sheet(
             columns={header: columns[index] for index, header in enumerate(layout.headers)},
             units=dict(zip(layout.headers, layout.units, strict=True)),
             attributes={"preamble": layout.preamble},

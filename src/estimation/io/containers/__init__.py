@@ -1,0 +1,1 @@
+"""Opens files, folders and Python objects as sheets of named columns."""

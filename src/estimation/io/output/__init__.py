@@ -1,0 +1,1 @@
+"""Writes tables and documents atomically, and reads documents and configs back."""

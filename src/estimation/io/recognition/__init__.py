@@ -1,0 +1,1 @@
+"""Finds what a sheet holds: its clock, sensors, units and signs."""

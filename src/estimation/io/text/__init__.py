@@ -1,0 +1,1 @@
+"""Delimited text as a sheet: its encoding, layout and rows."""
