@@ -1,4 +1,6 @@
+from . import arrays as arrays
 from . import evaluation as evaluation
+from . import inertial as inertial
 from . import io as io
 from . import learning as learning
 from . import native as native
@@ -9,6 +11,8 @@ from .core.costs import Gaussian as Gaussian
 from .core.costs import Huber as Huber
 from .core.costs import StudentT as StudentT
 from .core.data import Data as Data
+from .core.data import Row as Row
+from .core.interface import System as System
 from .core.manifolds import Manifold as Manifold
 from .core.manifolds import minus as minus
 from .core.manifolds import plus as plus
@@ -22,6 +26,7 @@ from .core.results import FilterResult as FilterResult
 from .core.results import Moments as Moments
 from .core.results import SmoothResult as SmoothResult
 from .core.status import Cause as Cause
+from .core.status import ConvergenceWarning as ConvergenceWarning
 from .core.status import EstimationError as EstimationError
 from .core.status import Status as Status
 from .core.trees import get_field as get_field
@@ -33,6 +38,7 @@ from .evaluation.montecarlo import monte_carlo as monte_carlo
 from .evaluation.simulate import simulate as simulate
 from .evaluation.study import Study as Study
 from .filters.base import Filter as Filter
+from .filters.base import Step as Step
 from .filters.extended import Extended as Extended
 from .filters.fixed_gain import FixedGain as FixedGain
 from .filters.particle import Particle as Particle

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -68,6 +68,15 @@ class Cost(eqx.Module):
     @abc.abstractmethod
     def log_normaliser(self, dim: int) -> Float[ArrayLike, ""]:
         """The log of the integral of exp(-penalty) over `dim` dimensions, at unit scale."""
+
+    def scaled(self, scale: Float[ArrayLike, "..."]) -> Self:
+        """This kind of noise, with its own scale as a multiplier of `scale`."""
+        outer, inner = as_parameter(scale), self.scale
+        if outer.ndim == 2:
+            product = outer @ inner if inner.ndim == 2 else outer * inner
+        else:
+            product = outer.reshape(-1, 1) * inner if inner.ndim == 2 else outer * inner
+        return eqx.tree_at(lambda cost: cost.scale, self, product)
 
     def is_valid(self) -> Bool[ArrayLike, ""]:
         """Whether the parameters other than the scale are allowed; it may be traced."""

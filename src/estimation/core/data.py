@@ -10,11 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from .padding import padded_length
+from .tracing import namespace
 from .trees import is_floating, is_traced, shapes, take
 
 
 class Row(NamedTuple):
-    """What a step sees: one row of `Data`, or all of them."""
+    """What a filter's step sees: one row of `Data`.
+
+    `first` marks the start of a recording, and `active` is false on padding.
+    """
 
     dt: Float[Array, "..."]
     y: dict[str, PyTree]
@@ -31,7 +36,7 @@ def as_arrays(tree: PyTree, floating: bool = False) -> PyTree:
     def convert(x: Any) -> Any:
         if isinstance(x, np.ma.MaskedArray):
             return np.ma.filled(x.astype(float), np.nan)
-        x = x if isinstance(x, jax.Array) else (jnp if is_traced(x) else np).asarray(x)
+        x = x if isinstance(x, jax.Array) else namespace(x).asarray(x)
         return x * 1.0 if floating and not is_floating(x) else x
 
     return jax.tree.map(convert, tree, is_leaf=_is_number_list)
@@ -70,10 +75,6 @@ def _check_rows(tree: PyTree, count: int, label: str) -> None:
                 f"{label}{jax.tree_util.keystr(path)} has shape {leaf.shape}, but needs one row "
                 f"for each of the {count} time stamps"
             )
-
-
-def _module(*trees: PyTree) -> Any:
-    return jnp if is_traced(trees) else np
 
 
 class Data(eqx.Module):
@@ -175,9 +176,7 @@ class Data(eqx.Module):
         lengths share their compiled code.
         """
         count = len(self.dt)
-        if length is None:
-            granule = max(256, 1 << max(count.bit_length() - 2, 0))
-            length = -(-count // granule) * granule
+        length = padded_length(count) if length is None else length
         if length < count:
             raise ValueError(f"cannot pad {count} rows to {length}")
         rows = np.arange(length)
@@ -194,7 +193,7 @@ class Data(eqx.Module):
 
 def _keep(measurements: PyTree, rows: np.ndarray) -> PyTree:
     def mask(x: Any) -> Any:
-        return _module(x).where(rows.reshape(-1, *[1] * (x.ndim - 1)), x, np.nan)
+        return namespace(x).where(rows.reshape(-1, *[1] * (x.ndim - 1)), x, np.nan)
 
     return jax.tree.map(mask, measurements)
 
@@ -209,7 +208,7 @@ def _combine(how: str, recordings: Sequence[Data]) -> Data:
                 f"recording {i} has other sensors, inputs or shapes than the first: "
                 f"{layout} against {layouts[0]}"
             )
-    return jax.tree.map(lambda *xs: getattr(_module(xs), how)(xs), *recordings)
+    return jax.tree.map(lambda *xs: getattr(namespace(xs), how)(xs), *recordings)
 
 
 def rows_of(data: Data) -> Row:

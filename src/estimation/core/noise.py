@@ -11,6 +11,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .costs import Cost, Gaussian
+from .factors import factorise, gram
 from .manifolds import State, tangent_size
 from .trees import cast
 
@@ -111,6 +112,28 @@ class Noise(eqx.Module):
     @property
     def robust(self) -> bool:
         return any(block.robust for block in self.blocks)
+
+    def scaled(self, multiplier: Array | None) -> Self:
+        """With each component's deviation multiplied by a positive number."""
+        if multiplier is None:
+            return self
+        if jnp.shape(multiplier) not in ((), (1,), self.factor.shape[:1]):
+            raise ValueError(
+                f"a noise of {len(self.factor)} dimensions cannot be scaled by an array of shape "
+                f"{jnp.shape(multiplier)}"
+            )
+        factor = jnp.reshape(multiplier, (-1, 1)) * self.factor
+        return type(self)(factor, self.blocks, self.valid, self.diagonal)
+
+    def widened(self, cov: Float[Array, "n n"], wanted: Bool[Array, ""]) -> Self:
+        """With `cov` added. What had no noise before gets a Gaussian one."""
+        extra, size = factorise(cov), len(cov)
+        weights = jnp.concatenate([jnp.ones_like(extra.diagonal), extra.diagonal])
+        total = gram(jnp.concatenate([self.factor.T, extra.lower.T]), weights)
+        noisy = jnp.any(jnp.stack([block.mask(size) for block in self.blocks]), axis=0)
+        new = jnp.where(wanted, (total.diagonal > 0) & ~noisy, False)
+        blocks = (*self.blocks, Block(cast(Gaussian(1.0), cov.dtype), new, 0))
+        return type(self)(jnp.where(wanted, total.root(), self.factor), blocks, self.valid, False)
 
     def activate(self, rule: Callable[[Block], Bool[Array, " size"]]) -> Self:
         blocks = tuple(Block(block.cost, rule(block), block.start) for block in self.blocks)

@@ -99,10 +99,17 @@ def _fill(measured: Any, prediction: Any) -> Any:
 
 
 def read(
-    name: str, entry: Any, measured: State, active: Array, dtype: np.dtype, anchor: State = None
+    name: str,
+    entry: Any,
+    measured: State,
+    active: Array,
+    dtype: np.dtype,
+    anchor: State = None,
+    multiplier: Array | None = None,
 ) -> Reading:
     """The residual is in the tangent basis of `anchor`, or else in that of the prediction."""
     prediction, noise, present = unpack(name, entry, dtype)
+    noise = noise.scaled(multiplier)
     if isinstance(entry, Constraint):
         if any(map(is_element, jax.tree.leaves(prediction, is_leaf=is_element))):
             raise TypeError(f"the residual of {name!r} must be a vector; est.minus gives one")

@@ -1,6 +1,7 @@
 """Failure as a value, so that one member of a batch can fail while the others finish."""
 
 import enum
+import warnings
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
@@ -11,10 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..native import meshes
+from .tracing import namespace
 from .trees import is_floating, is_traced, select
-from .trouble import Trouble, warn, warn_when_run
+from .trouble import Trouble, callers_level, warn, warn_when_run
 
 T = TypeVar("T")
+
+_WHOLE = "the estimate"
 
 
 class Cause(enum.IntEnum):
@@ -30,6 +34,8 @@ class Cause(enum.IntEnum):
     INFEASIBLE = 7
     UNDETERMINED = 8
     NO_PARTICLE_FITS = 9
+    IMPLAUSIBLE = 10
+    MISFIT = 11
 
 
 _MESSAGES = {
@@ -51,7 +57,16 @@ _MESSAGES = {
     "parameters. Give it a prior, fix it, or record data that depend on it",
     Cause.NO_PARTICLE_FITS: "no particle can meet the hard constraint of {slot}{row}. "
     "Give it a non-zero scale",
+    Cause.IMPLAUSIBLE: "the readings or parameters cannot be right{row}: check their units, axes "
+    "and ranges. The same call outside jit, vmap and grad says more",
+    Cause.MISFIT: "the readings disagree with the estimate{row}, so the model does not describe "
+    "them. The same call outside jit, vmap and grad says more",
 }
+_STOPPED_SHORT = (Cause.NOT_CONVERGED, Cause.STALLED)
+
+
+class ConvergenceWarning(RuntimeWarning, UserWarning):
+    """A solver stopped short of the optimum, and its best estimate was returned."""
 
 
 class Status(eqx.Module):
@@ -61,6 +76,42 @@ class Status(eqx.Module):
     row: Int[Array, "..."]
     slot: Int[Array, "..."]
     slots: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @classmethod
+    def success(cls) -> "Status":
+        """A status without a failure, for checks of your own to start from."""
+        return cls(np.int32(Cause.OK), np.int32(-1), np.int32(0))  # type: ignore[arg-type]
+
+    def flagged(self, failed: Any, cause: Cause, row: Any = -1) -> "Status":
+        """With `cause` where `failed` holds, unless there is a failure already."""
+        xp, fresh = namespace(self, failed, row), self.ok & failed
+        pairs = ((cause, self.code), (row, self.row), (0, self.slot))
+        code, row, slot = (xp.where(fresh, new, old).astype(np.int32) for new, old in pairs)
+        return Status(code, row, slot, self.slots)
+
+    def then(self, later: "Status") -> "Status":
+        """This one's failure if it has one, or else that of a `later` stage."""
+        own = self.slots or (_WHOLE,)
+        shifted = later.slot + len(own) * bool(later.slots)
+        xp, pairs = namespace(self, later), ((later.code, self.code), (later.row, self.row))
+        code, row = (xp.where(self.ok, new, old) for new, old in pairs)
+        slot = xp.where(self.ok, shifted * (later.code != 0), self.slot).astype(np.int32)
+        return Status(code, row, slot, own + later.slots)
+
+    def announce(self, subject: str, advice: str = "") -> None:
+        """What an entry point does about a failure of its solve of `subject`.
+
+        A solver that stopped short has still lowered the cost, so that is a `ConvergenceWarning`.
+        Any other failure is an `EstimationError`. A traced status does neither; return it.
+        """
+        if is_traced(self) or self or _silenced.value:
+            return
+        remedy = f"; {advice}" if advice else ""
+        if np.isin(self.code, (Cause.OK, *_STOPPED_SHORT)).all():
+            text = f"the solver stopped short of the optimum for {subject}{remedy}"
+            warnings.warn(text, ConvergenceWarning, stacklevel=callers_level())
+        else:
+            raise EstimationError(f"{subject} could not be estimated: {self.message}{remedy}")
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -77,7 +128,7 @@ class Status(eqx.Module):
         return "\n".join([f"{len(failed)} of {code.size} failed", *lines]) if failed else "ok"
 
     def _describe(self, code: int, row: int, slot: int) -> str:
-        name = self.slots[slot] if self.slots else "the estimate"
+        name = self.slots[slot] if self.slots else _WHOLE
         return _MESSAGES[Cause(code)].format(slot=name, row=f" at row {row}" if row >= 0 else "")
 
     def __bool__(self) -> bool:

@@ -4,28 +4,42 @@ The joint state is `(x, params)`. Every row is one move and one observation: at 
 first row the move is a draw from the prior, and on padding it does nothing.
 """
 
+import copy
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from . import interface
 from .costs import Cost, Gaussian
 from .data import Row
 from .loops import keep_nan, users_code
-from .manifolds import State, has_free_basis, per_coordinate, plus, tangent_names, tangent_size
+from .manifolds import (
+    State,
+    has_free_basis,
+    join,
+    per_coordinate,
+    plus,
+    tangent_names,
+    tangent_size,
+)
 from .model import Constraint, Model
 from .noise import Noise
 from .readings import Reading, absent, as_state, read, unpack
+from .results import Moments
 from .status import Cause, Status, flag, success
 from .trees import all_finite, cast, get_field, is_floating, select, set_fields, shapes, suggestion
 
 Joint = tuple[State, dict[str, State]]
 Static = Mapping[str, PyTree[Cost] | None] | Iterable[str] | None
+# The name of the process noise, where it is listed among the sensors.
+TRANSITION = "transition"
 
 
 def as_priors(static: Static) -> dict[str, Any]:
@@ -49,15 +63,61 @@ def _pair(result: Any, method: str) -> tuple[State, Any]:
     return result
 
 
-class System(eqx.Module):
+class System(interface.System):
+    """`scales` and `extra` are what a wrapping filter has asked for."""
+
     model: Model
     priors: dict[str, Any]
+    scales: dict[str, Array]
+    extra: Float[Array, "n n"] | None
     dtype: np.dtype = eqx.field(static=True)
 
     def __init__(self, model: Model, priors: Mapping[str, Any], dtype: np.dtype) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"model must be an instance of est.Model, not {model!r}")
         self.model, self.priors, self.dtype = cast(model, dtype), dict(priors), dtype
+        self.scales, self.extra = {}, None
+
+    def with_fields(self, values: Mapping[str, Any]) -> Self:
+        return self._with("model", cast(set_fields(self.model, values), self.dtype))
+
+    def with_scales(self, multipliers: Mapping[str, ArrayLike]) -> Self:
+        scales = dict(self.scales)
+        for name, multiplier in multipliers.items():
+            scales[name] = jnp.asarray(multiplier, self.dtype) * scales.get(name, 1)
+        return self._with("scales", scales)
+
+    def widened(self, cov: Float[ArrayLike, "n n"]) -> Self:
+        cov = jnp.asarray(cov, self.dtype)
+        return self._with("extra", cov if self.extra is None else self.extra + cov)
+
+    def _with(self, name: str, value: Any) -> Self:
+        changed = copy.copy(self)
+        object.__setattr__(changed, name, value)
+        return changed
+
+    def start(self) -> Moments:
+        state, noise = self.origin()
+        factor = jnp.pad(noise.factor * ~self.flat(), (tangent_size(state[0]), 0))
+        return Moments(state, factor @ factor.T)
+
+    def predict(self, state: Joint, row: Row) -> Moments:
+        mean, noise = self.move(state, row)
+        factor = jnp.pad(noise.factor, (0, tangent_size(state[1])))
+        return Moments(mean, factor @ factor.T)
+
+    def compare(self, state: Joint, row: Row) -> Moments:
+        residuals, covs = [], [jnp.zeros((0, 0), self.dtype)]
+        for reading in self.observe(state, row).values():
+            eye = jnp.eye(len(reading.residual), dtype=self.dtype)
+            mixing = eye if reading.mixing is None else reading.mixing
+            residuals.append(jnp.where(reading.present, reading.residual, 0))
+            covs.append((mixing * reading.variance[None]) @ mixing.T)
+        return Moments(join(residuals), block_diag(*covs))
+
+    def log_likelihood(self, state: Joint, row: Row) -> Float[Array, ""]:
+        costs = (reading.negative_log_density() for reading in self.observe(state, row).values())
+        return -sum(costs, jnp.zeros((), self.dtype))
 
     @classmethod
     def on(cls, model: Model, priors: Mapping[str, Any], rows: Row) -> tuple["System", Row]:
@@ -103,7 +163,8 @@ class System(eqx.Module):
         if jax.tree.structure(mean) != jax.tree.structure(x) or old != new:
             raise ValueError(f"transition turns a state of shape {old} into one of shape {new}")
         with users_code():
-            return mean, Noise.of(cost, mean, self.dtype, "the transition")
+            noise = Noise.of(cost, mean, self.dtype, "the transition")
+        return mean, noise.scaled(self.scales.get(TRANSITION))
 
     def integer_parts(self, row: Row) -> tuple[str, ...]:
         """The parts of the state that the model gives as integer or boolean arrays.
@@ -139,7 +200,10 @@ class System(eqx.Module):
         )
         blocks = prior.activate(lambda block: block.active & row.first).blocks
         blocks += noise.activate(lambda block: block.active & moving).blocks
-        return (mean, params), Noise(noise.factor, blocks, noise.valid, False)
+        noise = Noise(noise.factor, blocks, noise.valid, False)
+        if self.extra is not None:
+            noise = noise.widened(self.extra, moving & jnp.any(self.extra != 0))
+        return (mean, params), noise
 
     def advance(self, state: Joint, whitened: Float[Array, " n"], row: Row) -> tuple[Joint, Noise]:
         """The next joint state for one value of the noise."""
@@ -171,13 +235,22 @@ class System(eqx.Module):
     def _read_all(self, state: Joint, row: Row, about: Joint | None) -> dict[str, Reading]:
         entries = self.entries(state, row.u)
         check_sensors(row.y, [n for n, e in entries.items() if not isinstance(e, Constraint)])
+        check_sensors(self.scales, [*entries, TRANSITION])
         anchors = {
             name: unpack(name, entry, self.dtype)[0]
             for name, entry in ({} if about is None else self.entries(about, row.u)).items()
             if has_free_basis(row.y.get(name))
         }
         return {
-            name: read(name, entry, row.y.get(name), row.active, self.dtype, anchors.get(name))
+            name: read(
+                name,
+                entry,
+                measured=row.y.get(name),
+                active=row.active,
+                dtype=self.dtype,
+                anchor=anchors.get(name),
+                multiplier=self.scales.get(name),
+            )
             for name, entry in entries.items()
             if name in row.y or isinstance(entry, Constraint)
         }

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -131,16 +131,24 @@ def news(trouble: Trouble, known: Trouble) -> Trouble:
 
 def warn(trouble: Trouble) -> None:
     """Warn of whatever was found, at the line that called the estimator."""
-    if not trouble:
-        return
-    frame, level = inspect.currentframe(), 1
-    while frame and _is_core(frame.f_globals.get("__name__", "")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(trouble.message, TroubleWarning, stacklevel=level)
+    if trouble:
+        warnings.warn(trouble.message, TroubleWarning, stacklevel=callers_level(_is_core))
 
 
 def _is_core(module: str) -> bool:
-    return module.startswith("estimation.") and not module.startswith("estimation.models")
+    return _is_ours(module) and not module.startswith("estimation.models")
+
+
+def _is_ours(module: str) -> bool:
+    return module.startswith("estimation.")
+
+
+def callers_level(skipped: Callable[[str], bool] = _is_ours) -> int:
+    """The `stacklevel` at which a warning names the first line outside the `skipped` modules."""
+    frame, level = inspect.currentframe(), 0
+    while frame and skipped(frame.f_globals.get("__name__", "")):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def warn_when_run(trouble: Trouble) -> Bool[Array, ""] | bool:

@@ -1,1 +1,1 @@
-"""Causal estimators. Each is an `_init` and a `_step`, which drive batch and stream alike."""
+"""Causal estimators. Each is an `init` and a `step`, which drive batch and stream alike."""

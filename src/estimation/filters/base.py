@@ -1,39 +1,97 @@
 """The interface between the filters and the code that runs them."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..core.data import Row
-from ..core.factors import Factor, gram
-from ..core.manifolds import has_free_basis, plus, tangent_size, transport
+from ..core.factors import Factor, factorise, gram
+from ..core.manifolds import has_free_basis, magnitude, plus, tangent_size, transport
 from ..core.readings import Reading
-from ..core.results import FilterResult, split_joint
+from ..core.results import FilterResult, Moments, split_joint
 from ..core.status import Status
-from ..core.system import Joint, System
-from .evidence import Clues
+from ..core.system import Joint, System, check_row
+from .correction import PerSensor, correct, linearise_sensors
+from .evidence import Clues, Variances
 
-PerSensor = dict[str, Float[Array, " m"]]
+
+class Step(NamedTuple):
+    """What a filter makes of one row.
+
+    `result` has this row's own log likelihood and status. `clues` feed the checks for trouble;
+    pass them on. A filter that wraps another returns that one's step, with `_replace`.
+    """
+
+    carry: Any
+    result: FilterResult
+    clues: Clues
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        row: Row,
+        carry: Any,
+        *,
+        predicted: Moments,
+        estimate: Moments,
+        log_likelihood: Float[Array, ""] | None = None,
+    ) -> "Step":
+        """The step of a filter of your own, from its belief before and after the row's readings.
+
+        The innovations, the weights and by default the likelihood are those of the model
+        linearised at `predicted`.
+        """
+        centre = predicted.mean
+        sensors = linearise_sensors(lambda state: system.observe(state, row, centre), centre)
+        linear = correct(factorise(predicted.cov), sensors, magnitude(centre))
+        readings = {name: sensor.reading for name, sensor in sensors.items()}
+        # Only the state before the move is missing here, and the checks need little of its noise.
+        noise = system.move(centre, row)[1]
+        result = row_result(
+            *estimate,
+            linear.log_likelihood if log_likelihood is None else log_likelihood,
+            check_row(row, noise, readings, estimate),
+            readings,
+            ({name: s.innovation for name, s in sensors.items()}, linear.whitened, linear.weights),
+        )
+        variances = Variances.of(jnp.diag(predicted.cov), linear.best, noise)
+        return cls(carry, result, Clues(readings, variances))
 
 
 class Filter(eqx.Module):
-    """The base class of everything that `est.filter` takes as `method`."""
+    """The base class of everything that `est.filter` and `est.Stream` take as `method`.
 
-    # False for a step that holds loops of its own, which are then the ones to compile.
-    _small_step: ClassVar[bool] = True
-    # False for an update that learns only from the sensors' means.
-    _sees_scales: ClassVar[bool] = True
-
-    @abc.abstractmethod
-    def _init(self, system: System, u: PyTree) -> Any:
-        """The carry before the first row. `u` is an example of one row's input."""
+    To add an estimator, subclass this and write `init` and `step`. It then runs on the compiled
+    loop, under `jit`, `vmap` and `grad`, in streams, and inside the filters that wrap others.
+    """
 
     @abc.abstractmethod
-    def _step(self, system: System, carry: Any, row: Row) -> tuple[Any, FilterResult, Clues]:
-        """The next carry, and a result with this row's own log likelihood and status."""
+    def init(self, system: System, u: PyTree) -> Any:
+        """The carry before the first row: a pytree of arrays. `u` is an example of one input."""
+
+    @abc.abstractmethod
+    def step(self, system: System, carry: Any, row: Row) -> Step:
+        """Take in one row. The new carry has the shapes and dtypes of the old."""
+
+    @property
+    def _wrapped(self) -> list["Filter"]:
+        parts = jax.tree.leaves(self, is_leaf=lambda x: x is not self and isinstance(x, Filter))
+        return [part for part in parts if isinstance(part, Filter)]
+
+    @property
+    def _small_step(self) -> bool:
+        """False for a step that holds loops of its own, which are then the ones to compile."""
+        return all(inner._small_step for inner in self._wrapped)
+
+    @property
+    def _sees_scales(self) -> bool:
+        """False for an update that learns only from the sensors' means."""
+        return all(inner._sees_scales for inner in self._wrapped)
 
 
 class Belief(NamedTuple):

@@ -11,8 +11,9 @@ from ..core.factors import Factor, condition, epsilon, gram, ratio, safe_sqrt
 from ..core.manifolds import linearise
 from ..core.readings import Reading
 from ..core.trees import select
-from .base import PerSensor
 from .robust import likelihood_correction, reweigh, widened
+
+PerSensor = dict[str, Float[Array, " m"]]
 
 
 class Linearised(NamedTuple):

@@ -1,7 +1,7 @@
 """The step that the extended and unscented filters share."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,11 +11,10 @@ from ..core.data import Row
 from ..core.factors import Factor, gram, ratio, solve_unit
 from ..core.manifolds import linearise
 from ..core.noise import Noise
-from ..core.results import FilterResult
 from ..core.status import Cause, flag
 from ..core.system import FIRST_SENSOR_SLOT, Joint, System, check_row
 from ..core.trees import select
-from .base import Belief, Filter, origin_belief, recentred, row_result
+from .base import Belief, Filter, Step, origin_belief, recentred, row_result
 from .correction import Correction, Linearised
 from .evidence import Clues, Variances
 from .robust import ROUNDS, Whitened, likelihood_correction
@@ -49,7 +48,7 @@ def move_linearly(system: System, belief: Belief, row: Row) -> Moved:
 
 
 class Kalman(Filter):
-    _sees_scales: ClassVar[bool] = False
+    _sees_scales = False
 
     @abc.abstractmethod
     def _move(self, system: System, belief: Belief, row: Row) -> Moved: ...
@@ -60,10 +59,10 @@ class Kalman(Filter):
     def _recentre(self, mean: Joint, correction: Correction) -> Belief:
         return recentred(mean, correction.delta, correction.factor)
 
-    def _init(self, system: System, u: PyTree) -> Belief:
+    def init(self, system: System, u: PyTree) -> Belief:
         return origin_belief(system)
 
-    def _step(self, system: System, carry: Belief, row: Row) -> tuple[Belief, FilterResult, Clues]:
+    def step(self, system: System, carry: Belief, row: Row) -> Step:
         moved = self._move(system, carry, row)
         predicted = moved.with_noise()
         correction, sensors = self._update(system, predicted, row)
@@ -83,7 +82,7 @@ class Kalman(Filter):
         per_sensor = (innovations, correction.whitened, correction.weights)
         cov, log_likelihood = belief.factor.dense(), correction.log_likelihood
         result = row_result(belief.mean, cov, log_likelihood, status, readings, per_sensor)
-        return belief, result, Clues(readings, variances)
+        return Step(belief, result, Clues(readings, variances))
 
     def _reweigh_move(
         self, system: System, moved: Moved, row: Row, predicted: Factor, correction: Correction

@@ -17,11 +17,10 @@ from ..core.factors import gram, ratio, safe_sqrt, solve_unit
 from ..core.manifolds import has_free_basis, join, minus, plus
 from ..core.noise import Noise
 from ..core.readings import Reading
-from ..core.results import FilterResult
 from ..core.status import Cause, flag
 from ..core.system import FIRST_SENSOR_SLOT, Joint, System, check_row
 from ..core.trees import is_traced, select, take
-from .base import Filter, row_result
+from .base import Filter, Step, row_result
 from .correction import by_sensor
 from .evidence import Clues, Variances
 
@@ -71,7 +70,7 @@ class Particle(Filter):
         normal = jax.random.normal(normal_key, shape, noise.factor.dtype)
         return jax.vmap(noise.sample)(jax.random.split(tail_key, self.num_particles), normal)
 
-    def _init(self, system: System, u: PyTree) -> Cloud:
+    def init(self, system: System, u: PyTree) -> Cloud:
         (x, params), noise = system.origin()
         key, draw_key = jax.random.split(jax.random.wrap_key_data(self.key))
         particles = jax.vmap(lambda w: (x, plus(params, noise.factor @ w)))(
@@ -80,7 +79,7 @@ class Particle(Filter):
         log_weights = jnp.full(self.num_particles, -math.log(self.num_particles), system.dtype)
         return Cloud(particles, log_weights, jax.random.key_data(key))
 
-    def _step(self, system: System, carry: Cloud, row: Row) -> tuple[Cloud, FilterResult, Clues]:
+    def step(self, system: System, carry: Cloud, row: Row) -> Step:
         key, draw_key, resample_key = jax.random.split(jax.random.wrap_key_data(carry.key), 3)
         particles, before = self._resampled(resample_key, carry, row)
 
@@ -122,7 +121,7 @@ class Particle(Filter):
         # A cloud that shrinks by more than its size has collapsed, and not learnt that much.
         updated = jnp.maximum(jnp.diag(cov), predicted / self.num_particles)
         clues = Clues(readings, Variances.of(predicted, updated, noise))
-        return Cloud(particles, log_weights, jax.random.key_data(key)), result, clues
+        return Step(Cloud(particles, log_weights, jax.random.key_data(key)), result, clues)
 
     def _resampled(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> tuple[Joint, Array]:
         weights = jnp.exp(lax.stop_gradient(cloud.log_weights))

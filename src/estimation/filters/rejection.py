@@ -11,7 +11,7 @@ from ..core.data import Row
 from ..core.noise import Block
 from ..core.readings import Reading
 from ..core.trouble import NOWHERE, REJECTED, Findings
-from .base import PerSensor
+from .correction import PerSensor
 from .evidence import Check, Evidence, nowhere
 
 # A measurement is rejected below this share of an ordinary one's weight: beyond 4 scales for a

@@ -63,14 +63,14 @@ class Progress(NamedTuple):
 
 def start(system: System, method: Filter, u: PyTree) -> Progress:
     status = check_priors(success(), system.origin()[1])
-    return Progress(method._init(system, u), jnp.zeros((), system.dtype), status, jnp.int32(0))
+    return Progress(method.init(system, u), jnp.zeros((), system.dtype), status, jnp.int32(0))
 
 
 def advance(
     system: System, method: Filter, progress: Progress, row: Row
 ) -> tuple[Progress, FilterResult, Clues]:
     """One row. The result has the log likelihood and the status of all rows so far."""
-    carry, result, clues = method._step(system, progress.carry, row)
+    carry, result, clues = method.step(system, progress.carry, row)
     status = keep_first(progress.status, result.status, progress.rows)
     total = progress.log_likelihood + result.log_likelihood
     # A stream may run for longer than an int32 can count.

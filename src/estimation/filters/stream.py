@@ -21,6 +21,7 @@ from jaxtyping import Array, PyTree
 from .. import native
 from ..core.data import as_arrays
 from ..core.model import Model
+from ..core.packing import Layout
 from ..core.readings import conform
 from ..core.results import FilterResult
 from ..core.status import EstimationError
@@ -30,7 +31,6 @@ from ..core.trouble import Trouble, news, warn
 from ..io import load_document, save_document
 from .base import Filter
 from .evidence import Epsilons
-from .packing import Layout
 from .rounding import epsilons
 from .run import FilterState, init_filter, take_row, watched
 

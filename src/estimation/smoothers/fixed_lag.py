@@ -1,7 +1,7 @@
 """The fixed-lag (moving-horizon) smoother."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from ..core.results import FilterResult, split_joint
 from ..core.status import Cause, success
 from ..core.system import Joint, System, check_sensors
 from ..core.trees import cast, select, take
-from ..filters.base import Belief, Filter, origin_belief, recentred
+from ..filters.base import Belief, Filter, Step, origin_belief, recentred
 from ..filters.evidence import Clues
 from ..filters.extended import Extended
 from . import quadratic
@@ -57,13 +57,13 @@ class FixedLag(Filter):
 
     lag: int = eqx.field(static=True)
     solver: GaussNewton = eqx.field(default_factory=GaussNewton, kw_only=True)
-    _small_step: ClassVar[bool] = False
+    _small_step = False
 
     def __check_init__(self) -> None:
         if not (isinstance(self.lag, int) and self.lag >= 0):
             raise ValueError(f"lag must be a number of rows, 0 or more, not {self.lag!r}")
 
-    def _init(self, system: System, u: PyTree) -> Window:
+    def init(self, system: System, u: PyTree) -> Window:
         belief, off = origin_belief(system), jnp.array(False)
         blank = cast(Row(jnp.zeros(()), system.blank_measurements(u), u, off, off), system.dtype)
         noise = jnp.zeros(tangent_size(belief.mean[0]), system.dtype)
@@ -73,8 +73,8 @@ class FixedLag(Filter):
         )
         return Window(belief, rows, states, noises, belief)
 
-    def _step(self, system: System, carry: Window, row: Row) -> tuple[Window, FilterResult, Clues]:
-        return self._slide(system, carry, row)[:3]
+    def step(self, system: System, carry: Window, row: Row) -> Step:
+        return Step(*self._slide(system, carry, row)[:3])
 
     def _slide(
         self, system: System, window: Window, row: Row
@@ -86,7 +86,7 @@ class FixedLag(Filter):
         full = blank | {name: conform(name, y, blank[name]) for name, y in row.y.items()}
         row = row._replace(y=cast(full, system.dtype))
         # One filter step gives the new row's start, its innovations and its likelihood.
-        guess, result, clues = loops.call(lambda: Extended()._step(system, window.newest, row))
+        guess, result, clues = loops.call(lambda: Extended().step(system, window.newest, row))
         # Until the window has filled, its idle rows need an input that the model can take.
         rows = window.rows._replace(
             u=select(row.first & ~window.rows.active.any(), row.u, window.rows.u)

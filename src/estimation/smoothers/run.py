@@ -83,7 +83,7 @@ def _lagged_trajectory(
         oldest = take((posterior.policy.residuals, posterior.policy.weights), 0)
         return (window, status), (result, oldest)
 
-    first = (method._init(system, take(rows.u, 0)), check_priors(success(), system.origin()[1]))
+    first = (method.init(system, take(rows.u, 0)), check_priors(success(), system.origin()[1]))
     (_, status), (results, per_sensor) = lax.scan(visit, first, (padded, index))
     (mean, cov), (residuals, weights) = take((results.lagged, per_sensor), slice(method.lag, None))
     status = dataclasses.replace(status, slots=results.status.slots)

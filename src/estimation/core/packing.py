@@ -7,7 +7,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
+
+from .tracing import namespace
+
+
+def pack(tree: PyTree) -> Float[Array | np.ndarray, " n"]:
+    """All the arrays of a pytree as one vector of floats."""
+    xp = namespace(tree)
+    return xp.concatenate([xp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+
+
+def unpack(packed: Float[Array | np.ndarray, "... n"], like: PyTree) -> Any:
+    """Undo `pack` along the last axis, to the shapes and dtypes of `like`."""
+    leaves, tree = jax.tree.flatten(like)
+    parts, start = [], 0
+    for leaf in leaves:
+        part = packed[..., start : start + leaf.size].reshape(packed.shape[:-1] + leaf.shape)
+        parts.append(part.astype(leaf.dtype, copy=False))
+        start += leaf.size
+    return tree.unflatten(parts)
 
 
 class Layout(NamedTuple):

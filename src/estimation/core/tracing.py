@@ -1,0 +1,42 @@
+"""One piece of code for plain arrays, on which it compiles nothing, and for traced ones."""
+
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .trees import is_traced
+
+T = TypeVar("T")
+
+
+def namespace(*trees: PyTree) -> Any:
+    """`jax.numpy` if any value is traced. Otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(trees) else np
+
+
+def on_host(tree: T) -> T:
+    """With every JAX array that is not traced as a NumPy array."""
+
+    def fetched(leaf: Any) -> Any:
+        return np.array(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+
+    return jax.tree.map(fetched, tree)
+
+
+def concrete(tree: T, what: str, remedy: str) -> T:
+    """`tree` on the host, for a step that needs its values. Under a trace, an error that says so.
+
+    The message reads "`what` needs concrete values, ...: `remedy`".
+    """
+    if is_traced(tree):
+        raise TypeError(f"{what} needs concrete values, not those of jit, vmap or grad: {remedy}")
+    return on_host(tree)
+
+
+def float64() -> AbstractContextManager[Any]:
+    """A context in which JAX computes in float64, whatever its global flag says."""
+    return jax.enable_x64(True)
