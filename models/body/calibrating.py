@@ -7,8 +7,8 @@ import numpy as np
 from .alignment import Mounting, align, angle_between, spans_plane, triad
 from .axes import averaged_axis, unit
 from .evidence import Evidence, gather
+from .mounting import fit_mounting
 from .protocol import Protocol
-from .robust import fit_mounting
 from .sensors import Sensors, by_segment, rotate
 from .stored import AxisCheck, BodyCalibration
 

@@ -10,10 +10,10 @@ from estimation import io
 
 from ..validation.quaternions import inverse
 from .axes import as_samples, functional_axis
-from .linking import link_oriented
+from .estimate import link_oriented
 from .model import JointModel
+from .mounting import peak, without_knocks
 from .protocol import Axis, Protocol, Step
-from .robust import peak, without_knocks
 from .sensors import Sensors, has_field, on_one_clock, oriented, readings, rotate
 
 _SLOWEST_PEAK = 0.3  # rad/s

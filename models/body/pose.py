@@ -11,8 +11,8 @@ from ..validation.quaternions import exp, inverse
 from .alignment import align, angle_between
 from .axes import as_samples, functional_axis, unit
 from .evidence import LEAST_RELIABILITY
+from .mounting import TOLERANCE
 from .protocol import Direction, as_direction
-from .robust import TOLERANCE
 from .sensors import Sensors, by_segment, has_field, readings, rotate
 from .skeleton import Skeleton
 from .stored import AxisCheck, BodyCalibration

@@ -14,7 +14,7 @@ from ..calibration import SensorModel
 from ..calibration.sensor import namespace
 from .alignment import Mounting, align, angle_between, triad
 from .axes import averaged_axis, for_each, functional_axis, unit
-from .robust import fit_mounting
+from .mounting import fit_mounting
 
 Rates = Float[Any, "axes repeats time 3"]
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxlie import SO3
 from jaxtyping import Float
 
+from .bearings import Bearings, recover
 from .magnetic import FieldHistory, watch_field
-from .recovery import Bearings, recover
 from .rotations import GRAVITY, Flag, Scalar, Vector, choose, follow, length, unit
 from .strapdown import Strapdown, Sums
 

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 import estimation as est
 from estimation import native
 
-from .blocks import Track
 from .chunks import flat, pack, scan_chunks, unpack
 from .conditions import Block
 from .model import State, StrapdownModel, bearing, squares
+from .prepare import Track
 from .rotations import GRAVITY, IDENTITY, UP, Flag, Scalar, Vector, is_measured, rotated, small_turn
 from .samples import Samples
 

@@ -9,11 +9,11 @@ import numpy as np
 
 import estimation as est
 
-from .complementary import Bachmann, GatedComplementary
 from .model import StrapdownModel
-from .olarnnithipong import Olarnnithipong
-from .recursion import Recursion
-from .static import Triad, Wahba
+from .papers.complementary import Bachmann, GatedComplementary
+from .papers.olarnnithipong import Olarnnithipong
+from .papers.recursion import Recursion
+from .papers.static import Triad, Wahba
 
 Method = StrapdownModel | Recursion
 

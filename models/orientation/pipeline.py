@@ -9,12 +9,12 @@ import numpy as np
 
 import estimation as est
 
-from .blocks import NOTHING, integrate_all
+from .blockwise import filter_rows, first_memory, smooth_rows
 from .chunks import padded, scan_chunks, unpack
 from .conditions import Block
 from .expansion import expand
 from .model import StrapdownModel
-from .passes import filter_rows, first_memory, smooth_rows
+from .prepare import NOTHING, integrate_all
 from .result import Estimate
 from .rotations import GRAVITY
 from .samples import Samples, check_units

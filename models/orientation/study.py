@@ -10,10 +10,10 @@ import estimation as est
 
 from ..calibration import SensorModel
 from ..validation import orientation_errors, summarize
-from .api import estimate
+from .estimate import estimate
 from .result import Estimate
 from .scores import coverage
-from .simulation import Simulation, ramp, simulate
+from .simulate import Simulation, ramp, simulate
 
 
 def magnet(

@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 
 from estimation import native
 
-from . import blocks, passes, recursion
+from . import blockwise as passes
+from . import prepare as blocks
 from .chunks import flat, pack, unpack
 from .expansion import NO_ANCHOR, Progress, follow, timing
 from .methods import Method, check_options, with_arrays
 from .model import StrapdownModel
+from .papers import recursion
 from .pipeline import raise_failure
 from .result import Estimate
 from .strapdown import Sample

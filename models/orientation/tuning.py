@@ -13,16 +13,16 @@ import estimation as est
 from estimation import io, native
 
 from ..calibration import SensorModel
-from .blocks import NOTHING, integrate_all
+from .blockwise import Packed, filter_rows, first_memory, smooth_rows
 from .chunks import flat, pack, unpack
-from .complementary import Bachmann
 from .expansion import NO_ANCHOR, pose, timing
 from .model import StrapdownModel
-from .passes import Packed, filter_rows, first_memory, smooth_rows
-from .recursion import Recursion, advance, begin
+from .papers.complementary import Bachmann
+from .papers.recursion import Recursion, advance, begin
+from .prepare import NOTHING, integrate_all
 from .rotations import Scalar
 from .samples import Samples, checked
-from .simulation import ramp, simulate
+from .simulate import ramp, simulate
 from .strapdown import Sample
 
 # Errors below these, in radians, are as likely the reference's own.

@@ -11,9 +11,10 @@ from scipy.spatial.transform import Rotation
 import estimation as est
 from estimation.models import orientation, validation
 from estimation.models.calibration import SensorModel
-from estimation.models.orientation import passes, pipeline
+from estimation.models.orientation import blockwise as passes
+from estimation.models.orientation import pipeline
 from estimation.models.orientation.scores import coverage, error_vector
-from estimation.models.orientation.simulation import ramp
+from estimation.models.orientation.simulate import ramp
 from shortfalls import short
 
 T = np.arange(4000) / 100

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 import estimation as est
 from estimation.models import orientation, validation
 from estimation.models.calibration import SensorModel
-from estimation.models.orientation.simulation import ramp
+from estimation.models.orientation.simulate import ramp
 from shortfalls import short
 
 T = np.arange(2000) / 100

@@ -11,9 +11,9 @@ from estimation import io
 
 from ..calibration import SensorModel
 from ..validation.quaternions import as_unit, continuous, inverse, log, multiply
+from .motion import Motion
 from .sensors import rotate
 from .stored import BodyCalibration
-from .tracking import Motion
 
 _GRAVITY = np.array([0.0, 0.0, 9.81])
 _FIELD = np.array([0.0, 20.0, -44.0])  # µT

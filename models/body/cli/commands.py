@@ -9,11 +9,11 @@ import typer
 
 from estimation.cli import Reader, note, reader_options
 
-from ..calibration import calibration_option
+from ...calibration import calibration_option
 
 if TYPE_CHECKING:
-    from .protocol import Protocol
-    from .tracking import Motion
+    from ..motion import Motion
+    from ..protocol import Protocol
 
 app = typer.Typer(
     help="Find how sensors sit on a body, and track its joints.",
@@ -128,7 +128,7 @@ def calibrate(
     if protocol is not None and (facing is not None or forward or angle):
         raise ValueError("--facing, --forward and --angle are for a single pose, not --protocol")
 
-    from . import Protocol, Skeleton, calibrate_pose, calibrating
+    from .. import Protocol, Skeleton, calibrate_pose, calibrating
 
     given = None if skeleton is None else Skeleton.load(skeleton)
     plan = None if protocol is None else Protocol.load(protocol, given)
@@ -196,7 +196,9 @@ def track(
     if opensense and not any(path.suffix.lower() == ".sto" for path in out):
         raise ValueError("--opensense needs an --out that ends in .sto")
 
-    from . import BodyCalibration, exports, tracking
+    from .. import BodyCalibration
+    from .. import motion as tracking
+    from . import exports
 
     calibration = BodyCalibration.load(body)
     skeleton = calibration.skeleton.with_sensors(_pairs("--assign", assign))

@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 import estimation as est
 
-from . import pipeline, recursion
-from .blocks import NOTHING, integrate_all
+from . import pipeline
 from .chunks import unpack
 from .methods import Method, check_options, needs_gyr, with_arrays
 from .model import StrapdownModel
+from .papers import recursion
+from .prepare import NOTHING, integrate_all
 from .result import Estimate
 from .samples import check_units, checked
 

@@ -13,9 +13,9 @@ from jaxtyping import Array
 import estimation as est
 from estimation import native
 
-from .chunks import scan_chunks
-from .result import Estimate
-from .rotations import (
+from ..chunks import scan_chunks
+from ..result import Estimate
+from ..rotations import (
     IDENTITY,
     NORTH,
     UP,
@@ -30,8 +30,8 @@ from .rotations import (
     length,
     unit,
 )
-from .samples import Samples
-from .strapdown import Sample
+from ..samples import Samples
+from ..strapdown import Sample
 
 _SURVEY_SECONDS = 1.0
 

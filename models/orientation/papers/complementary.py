@@ -9,9 +9,9 @@ import numpy as np
 from jaxlie import SO3
 from jaxtyping import Array, Float
 
-from .marg import MargModel
+from ..marg import MargModel
+from ..rotations import GRAVITY, Scalar, Vector, follow, length, unit
 from .recursion import Reading, Recursion, require_non_negative
-from .rotations import GRAVITY, Scalar, Vector, follow, length, unit
 
 
 def _gauss_newton(

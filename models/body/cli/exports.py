@@ -8,11 +8,11 @@ import numpy as np
 
 from estimation import io, report
 
-from ..validation import slerp
-from ..validation.quaternions import inverse, multiply
-from .angles import joint_angles
-from .skeleton import FACING_NORTH, Joint, Segment, Skeleton
-from .tracking import Motion
+from ...validation import slerp
+from ...validation.quaternions import inverse, multiply
+from ..angles import joint_angles
+from ..motion import Motion
+from ..skeleton import FACING_NORTH, Joint, Segment, Skeleton
 
 _CENTIMETRES = 100
 # From the ISB's axes to those of animation, where y is up and a figure faces +z.

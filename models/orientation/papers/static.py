@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxlie import SO3
 
+from ..rotations import choose, exp, length
 from .recursion import Reading, Recursion, aligned, require_non_negative
-from .rotations import choose, exp, length
 
 
 class Triad(Recursion):

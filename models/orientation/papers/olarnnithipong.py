@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 import estimation as est
 
+from ..rotations import GRAVITY, UP, Flag, Scalar, Vector, between, follow, length
 from .recursion import Reading, Recursion, require_non_negative
-from .rotations import GRAVITY, UP, Flag, Scalar, Vector, between, follow, length
 
 _FORMS = ("full", "gravity", "fixed_bias")
 

@@ -7,12 +7,12 @@ import numpy as np
 import estimation as est
 from estimation import report
 
-from ..validation import orientation_errors, summarize
-from .api import estimate
-from .model import StrapdownModel
-from .result import Estimate
-from .scores import error_vector
-from .simulation import Simulation, ramp, simulate
+from ...validation import orientation_errors, summarize
+from ..estimate import estimate
+from ..model import StrapdownModel
+from ..result import Estimate
+from ..scores import error_vector
+from ..simulate import Simulation, ramp, simulate
 
 _MAGNET_SECONDS = (20.0, 32.0)
 _HEADER = ("estimator", "magnetometer cost", "total (°)", "heading (°)", "inclination (°)")

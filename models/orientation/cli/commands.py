@@ -11,10 +11,10 @@ import typer
 
 from estimation.cli import Reader, for_each_file, note, output_paths, reader_options
 
-from ..calibration import calibration_option
+from ...calibration import calibration_option
 
 if TYPE_CHECKING:
-    from .methods import Method
+    from ..methods import Method
     from .tables import Layout
 
 _METHODS = (
@@ -109,7 +109,7 @@ def orient(
 
         from estimation.io import write_table
 
-        from .api import estimate
+        from ..estimate import estimate
 
         one = reader.read(file, need=_needs(chosen))
         mag = None if no_mag else one.mag
@@ -129,7 +129,7 @@ def orient(
 
 
 def _needs(method: "Method") -> tuple[str, ...]:
-    from .methods import needs_gyr
+    from ..methods import needs_gyr
 
     return ("gyr", "acc") if needs_gyr(method) else ("acc",)
 
@@ -137,7 +137,7 @@ def _needs(method: "Method") -> tuple[str, ...]:
 def _method(name: str, params: Path | None, settings: list[str]) -> "Method":
     import estimation as est
 
-    from .methods import as_method, with_numbers
+    from ..methods import as_method, with_numbers
 
     method = as_method(name)
     if params is not None:
@@ -164,8 +164,8 @@ def _orient_live(
     from estimation.io import RowWriter, check_output
     from estimation.report import LiveView
 
+    from ..tracker import Tracker
     from .tables import header
-    from .tracker import Tracker
 
     if out is not None:
         check_output(out, inputs=["/dev/stdin"] if source == "-" else [])

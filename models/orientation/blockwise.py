@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 import estimation as est
 from estimation import native
 
-from .blocks import NOTHING, Row
 from .chunks import pack, unpack
 from .expansion import NO_ANCHOR, Anchor, anchor, bridge
 from .model import State, StrapdownModel
+from .prepare import NOTHING, Row
 from .rotations import IDENTITY, Flag
 from .watchdog import Watchdog, review
 

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from ..validation.quaternions import as_unit, exp, inverse, multiply
 from .angles import Range, angle_std, joint_angles, near_lock, range_of_motion
+from .estimate import link_oriented
 from .hints import Anatomy
-from .linking import link_oriented
 from .model import JointModel
 from .sensors import Oriented, Sensors, by_segment, on_one_clock, on_time, oriented, rotate
 from .skeleton import FACING_NORTH, Joint, Skeleton

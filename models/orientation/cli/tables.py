@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .result import Estimate
+from ..result import Estimate
 
 # Multiplies a quaternion from the left by the half turn between east-north-up and north-east-down.
 _TO_NED = np.array([[0, -1, -1, 0], [1, 0, 0, 1], [1, 0, 0, -1], [0, -1, 1, 0]]) / -np.sqrt(2)

@@ -1,0 +1,1 @@
+"""The command `estimation body`, and the files that it writes."""

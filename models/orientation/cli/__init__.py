@@ -1,0 +1,1 @@
+"""The commands `estimation orient` and `estimation demo`."""

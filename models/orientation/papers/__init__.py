@@ -1,0 +1,1 @@
+"""The papers' own orientation filters, each a filter on `MargModel`."""
