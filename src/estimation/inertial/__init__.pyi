@@ -1,1 +1,22 @@
-
+from .checks import as_quaternions as as_quaternions
+from .checks import as_readings as as_readings
+from .checks import as_stamps as as_stamps
+from .checks import as_vectors as as_vectors
+from .checks import check_units as check_units
+from .checks import is_measured as is_measured
+from .gravity import GRAVITY as GRAVITY
+from .gravity import ROUNDED_GRAVITY as ROUNDED_GRAVITY
+from .rotations import quat_about as quat_about
+from .rotations import quat_angle as quat_angle
+from .rotations import quat_between as quat_between
+from .rotations import quat_continuous as quat_continuous
+from .rotations import quat_exp as quat_exp
+from .rotations import quat_from_matrix as quat_from_matrix
+from .rotations import quat_inverse as quat_inverse
+from .rotations import quat_log as quat_log
+from .rotations import quat_multiply as quat_multiply
+from .rotations import quat_to_matrix as quat_to_matrix
+from .rotations import rotate as rotate
+from .vectors import angle_between as angle_between
+from .vectors import length as length
+from .vectors import unit as unit
