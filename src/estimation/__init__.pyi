@@ -37,6 +37,7 @@ from .evaluation.checks import check_model as check_model
 from .evaluation.montecarlo import monte_carlo as monte_carlo
 from .evaluation.simulate import simulate as simulate
 from .evaluation.study import Study as Study
+from .filters.bank import Bank as Bank
 from .filters.base import Filter as Filter
 from .filters.base import Step as Step
 from .filters.extended import Extended as Extended
@@ -47,6 +48,8 @@ from .filters.run import FilterState as FilterState
 from .filters.run import filter as filter
 from .filters.run import init_filter as init_filter
 from .filters.run import step_filter as step_filter
+from .filters.standings import Scouts as Scouts
+from .filters.standings import Takeover as Takeover
 from .filters.stream import Stream as Stream
 from .filters.unscented import Unscented as Unscented
 from .learning.fitting import fit as fit

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .manifolds import State, tangent_size
 from .observability import Observability
@@ -26,7 +26,9 @@ class FilterResult(eqx.Module):
     model is right and Gaussian. A weight well below 1 marks an outlier.
 
     `params` and `params_cov` are empty without static parameters. `effective_sample_size` comes
-    only from `Particle`, and `lagged` only from `FixedLag`; otherwise they are None.
+    only from `Particle`, `lagged` from `FixedLag`, the members' `probabilities` and the leader's
+    `fields` from `Bank`, and the learned `scales` from `Adaptive`; otherwise they are None.
+    `extras` is for whatever a filter of your own reports.
 
     `trouble` holds the signs that the estimate is wrong although its `status` is ok. It is None
     for a streaming step that is not watched.
@@ -44,6 +46,10 @@ class FilterResult(eqx.Module):
     effective_sample_size: Float[Array, "..."] | None = None
     lagged: Moments | None = None
     trouble: Trouble | None = None
+    probabilities: Float[Array, "... members"] | None = None
+    fields: dict[str, PyTree] | None = None
+    scales: dict[str, Float[Array, "..."]] | None = None
+    extras: dict[str, PyTree] | None = None
 
 
 class SmoothResult(eqx.Module):

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from ..core import loops
 from ..core.data import Row
 from ..core.factors import Factor, factorise, gram
 from ..core.manifolds import has_free_basis, magnitude, plus, tangent_size, transport
@@ -77,6 +79,30 @@ class Filter(eqx.Module):
     @abc.abstractmethod
     def step(self, system: System, carry: Any, row: Row) -> Step:
         """Take in one row. The new carry has the shapes and dtypes of the old."""
+
+    def run(self, system: System, carry: Any, rows: Row) -> Step:
+        """Take in many rows. The result and the clues have a leading axis, as `rows` has.
+
+        Override this only where it can be faster than `step` after `step`, with the same numbers.
+        Since `init`, it is only ever given multiples of `block` rows.
+        """
+
+        def visit(carry: Any, row: Row) -> tuple[Any, tuple[FilterResult, Clues]]:
+            carry, result, clues = self.step(system, carry, row)
+            return carry, (result, clues)
+
+        scan: Any = loops.scan if self._small_step else lax.scan
+        carry, outputs = scan(visit, carry, rows)
+        return Step(carry, *outputs)
+
+    @property
+    def block(self) -> int:
+        """The rows that `run` takes at a time. A `run` that calls another's passes that one on."""
+        return 1
+
+    @property
+    def _runs_blocks(self) -> bool:
+        return type(self).run is not Filter.run
 
     @property
     def _wrapped(self) -> list["Filter"]:

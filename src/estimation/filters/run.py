@@ -5,17 +5,21 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..core import loops
+from ..core.caching import _is_outside_transformations
 from ..core.data import Data, Row, as_arrays, rows_of
 from ..core.model import Model
+from ..core.padding import chunks, padded
 from ..core.results import FilterResult
 from ..core.status import Status, checked, success
 from ..core.system import Static, System, as_priors, check_priors, keep_first, working_dtype
+from ..core.tracing import on_host
 from ..core.trees import cast, compiled, suggestion, take
 from ..core.trouble import NOWHERE, Trouble, news, trouble_of
 from .base import Filter
@@ -66,18 +70,62 @@ def start(system: System, method: Filter, u: PyTree) -> Progress:
     return Progress(method.init(system, u), jnp.zeros((), system.dtype), status, jnp.int32(0))
 
 
-def advance(
-    system: System, method: Filter, progress: Progress, row: Row
-) -> tuple[Progress, FilterResult, Clues]:
-    """One row. The result has the log likelihood and the status of all rows so far."""
-    carry, result, clues = method.step(system, progress.carry, row)
+def _tallied(progress: Progress, result: FilterResult) -> tuple[Progress, FilterResult]:
+    """After one row, whose result then has the log likelihood and the status of all so far."""
     status = keep_first(progress.status, result.status, progress.rows)
     total = progress.log_likelihood + result.log_likelihood
     # A stream may run for longer than an int32 can count.
     rows = jnp.minimum(progress.rows, np.iinfo(np.int32).max - 1) + 1
     unnamed = dataclasses.replace(status, slots=())
     result = dataclasses.replace(result, log_likelihood=total, status=status)
-    return Progress(carry, total, unnamed, rows), result, clues
+    return Progress(progress.carry, total, unnamed, rows), result
+
+
+def advance(
+    system: System, method: Filter, progress: Progress, row: Row
+) -> tuple[Progress, FilterResult, Clues]:
+    """One row. The result has the log likelihood and the status of all rows so far."""
+    carry, result, clues = method.step(system, progress.carry, row)
+    return *_tallied(progress._replace(carry=carry), result), clues
+
+
+def _padded(rows: Row, multiple: int) -> Row:
+    """With inactive rows, up to a multiple."""
+    count = len(rows.dt)
+    if not count % multiple:
+        return rows
+    rows = padded(rows, count + -count % multiple)
+    real = np.arange(len(rows.dt)) < count
+    return rows._replace(first=rows.first & real, active=rows.active & real)
+
+
+def _run_on(
+    system: System, method: Filter, state: tuple[Progress, Watch], rows: Row, given: Epsilons
+) -> tuple[tuple[Progress, Watch], FilterResult]:
+    """Many rows. Their results' likelihoods and statuses are of no use beside the progress's."""
+
+    def visit(state: tuple[Progress, Watch], row: Row) -> tuple[tuple, FilterResult]:
+        progress, result, clues = advance(system, method, state[0], row)
+        return (progress, state[1].update(system, row, state[0].rows, given, result, clues)), result
+
+    def review(state: tuple[Progress, Watch], inputs: tuple) -> tuple[tuple, None]:
+        row, result, clues = inputs
+        progress, result = _tallied(state[0], result)
+        return (progress, state[1].update(system, row, state[0].rows, given, result, clues)), None
+
+    if not method._runs_blocks:
+        scan: Any = loops.scan if method._small_step else lax.scan
+        return scan(visit, state, rows)
+    carry, *outputs = method.run(system, state[0].carry, _padded(rows, method.block))
+    results, clues = take(outputs, slice(len(rows.dt)))
+    totals = state[0]._replace(carry=None), state[1]
+    progress, watch = loops.scan(review, totals, (rows, results, clues))[0]
+    return (progress._replace(carry=carry), watch), results
+
+
+def _with_totals(results: FilterResult, last: Progress) -> FilterResult:
+    status = dataclasses.replace(last.status, slots=results.status.slots)
+    return dataclasses.replace(results, log_likelihood=last.log_likelihood, status=status)
 
 
 def sweep(system: System, method: Filter, rows: Row) -> FilterResult:
@@ -88,25 +136,61 @@ def watched_sweep(
     system: System, method: Filter, rows: Row, watch: Watch, given: Epsilons
 ) -> tuple[FilterResult, Watch]:
     method = cast(method, system.dtype)
-
-    def visit(carry: tuple[Progress, Watch], row: Row) -> tuple[tuple, FilterResult]:
-        progress, result, clues = advance(system, method, carry[0], row)
-        return (progress, carry[1].update(system, row, carry[0].rows, given, result, clues)), result
-
-    scan: Any = loops.scan if method._small_step else lax.scan
     first = start(system, method, take(rows.u, 0))
-    (last, watch), results = scan(visit, (first, watch), rows)
-    status = dataclasses.replace(last.status, slots=results.status.slots)
-    return dataclasses.replace(results, log_likelihood=last.log_likelihood, status=status), watch
+    (last, watch), results = _run_on(system, method, (first, watch), rows, given)
+    return _with_totals(results, last), watch
+
+
+def _start_watch(system: System, method: Filter, given: Row, wanted: bool) -> Watch:
+    if not wanted:
+        return Watch.idle()
+    row, precisions = cast(take(given, 0), system.dtype), epsilons_of(given, system)
+    return Watch.start(system, row, precisions, blind_spots=not method._sees_scales)
 
 
 @compiled
-def _filter(model: Model, given: Row, method: Filter, priors: dict[str, Any]) -> FilterResult:
+def _filter(
+    model: Model, given: Row, method: Filter, priors: dict[str, Any], watch: bool = True
+) -> FilterResult:
     system, rows = System.on(model, priors, given)
-    precisions = epsilons_of(given, system)
-    watch = Watch.start(system, take(rows, 0), precisions, blind_spots=not method._sees_scales)
-    result, watch = watched_sweep(system, method, rows, watch, precisions)
-    return dataclasses.replace(result, trouble=trouble_of(watch.findings()))
+    checks = _start_watch(system, method, given, watch)
+    result, checks = watched_sweep(system, method, rows, checks, epsilons_of(given, system))
+    return dataclasses.replace(result, trouble=trouble_of(checks.findings()) if watch else None)
+
+
+@compiled
+def _before_chunks(
+    model: Model, given: Row, method: Filter, priors: dict[str, Any], watch: bool
+) -> tuple[Progress, Watch]:
+    system, rows = System.on(model, priors, given)
+    first = start(system, cast(method, system.dtype), take(rows.u, 0))
+    # A weak type would make the second chunk compile again.
+    state = first, _start_watch(system, method, given, watch)
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
+
+
+@compiled
+def _chunk(
+    model: Model, given: Row, method: Filter, priors: dict[str, Any], state: tuple[Progress, Watch]
+) -> tuple[tuple[Progress, Watch], FilterResult, Trouble]:
+    system, rows = System.on(model, priors, given)
+    method, precisions = cast(method, system.dtype), epsilons_of(given, system)
+    state, results = _run_on(system, method, state, rows, precisions)
+    return state, results, trouble_of(state[1].findings())
+
+
+def _in_chunks(
+    model: Model, rows: Row, method: Filter, priors: dict[str, Any], watch: bool, size: int
+) -> FilterResult:
+    size += -size % method.block
+    state, pieces = None, []
+    for _, chunk in chunks(_padded(on_host(rows), size), size):
+        state = state or _before_chunks(model, chunk, method, priors, watch)
+        state, results, trouble = _chunk(model, chunk, method, priors, state)
+        pieces.append(results)
+    results = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows.dt)], *pieces)
+    results = dataclasses.replace(results, trouble=trouble if watch else None)
+    return on_host(_with_totals(results, state[0]))  # type: ignore[index]
 
 
 def filter(
@@ -116,21 +200,39 @@ def filter(
     *,
     static: Static = None,
     throw: bool = True,
+    watch: bool = True,
+    chunk: int | None = None,
 ) -> FilterResult:
     """Estimate each state from the measurements up to its own time.
 
+        result = est.filter(model, data, "unscented", static={"bias": est.Gaussian(0.1)})
+        result.mean, result.cov, result.params["bias"]  # each with a row for every stamp
+
     Args:
-        method: `Extended`, `Unscented`, `Particle`, `FixedGain` or `FixedLag`; or "extended",
-            "unscented", "particle" or "fixed_gain" for its defaults.
+        method: any `Filter`, such as `Extended`, `Unscented`, `Particle`, `FixedGain`, `FixedLag`
+            or a `Bank` of them; or "extended", "unscented", "particle" or "fixed_gain" for its
+            defaults.
         static: fields of the model to estimate too, as {dotted path: prior cost}. The prior is
             centred on the field's value.
         throw: whether a failure raises. If not, it is only reported in `.status`.
+        watch: whether to look for trouble. If not, `.trouble` is None.
+        chunk: take this many rows at a time, so that recordings of all lengths share one
+            compilation. The numbers are the same, in NumPy arrays. Traced code ignores it.
+
+    Returns:
+        A `FilterResult`, with the log likelihood and the status of the whole recording.
 
     Warns:
         TroubleWarning: if the run can tell that its estimate may be wrong. Traced code warns only
             with `throw`; `.trouble` always holds the same.
     """
-    result = _filter(model, rows_of(data), as_method(method), proper_priors(static))
+    if not (chunk is None or (isinstance(chunk, int) and chunk >= 1)):
+        raise ValueError(f"chunk must be a number of rows, 1 or more, or None, not {chunk!r}")
+    arguments = model, rows_of(data), as_method(method), proper_priors(static), bool(watch)
+    if chunk is None or not _is_outside_transformations():
+        result = _filter(*arguments)
+    else:
+        result = _in_chunks(*arguments, chunk)
     return checked(result, result.status, throw, trouble=result.trouble)
 
 

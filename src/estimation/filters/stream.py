@@ -53,7 +53,11 @@ class _Place(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def _compile(
-    kept: Layout, row: Layout, fixed: tuple[Any, tuple], u_precisions: tuple[float, ...]
+    kept: Layout,
+    row: Layout,
+    fixed: tuple[Any, tuple],
+    u_precisions: tuple[float, ...],
+    small: bool,
 ) -> tuple[native.Direct, Layout]:
     """The step from packed vectors to packed vectors, and the layout of its result."""
     layouts, dtype = [], row.places[0][1]
@@ -69,7 +73,8 @@ def _compile(
         return [*layouts[0].pack(result).values(), *kept.pack(arrays).values()]
 
     sizes = (*row.sizes().items(), *kept.sizes().items())
-    return native.Direct(step, *(np.zeros(size, name) for name, size in sizes)), layouts[0]
+    examples = (np.zeros(size, name) for name, size in sizes)
+    return native.Direct(step, *examples, unroll=small), layouts[0]
 
 
 class Stream:
@@ -247,7 +252,9 @@ class Stream:
             self._sensors = {name: _place(y_at[name], precisions_at[name]) for name in y}
             self._input = _place(u_at, None)
             u_precisions = tuple(jax.tree.leaves(epsilons(u, self._dtype)))
-            self._compiled, self._result = _compile(self._layout, layout, self._fixed, u_precisions)
+            self._compiled, self._result = _compile(
+                self._layout, layout, self._fixed, u_precisions, state.method._small_step
+            )
             if self._watching:
                 (self._trouble_at,) = jax.tree.leaves(self._result.positions().trouble)
 

@@ -32,14 +32,17 @@ class Direct:
     """A function from arrays to a list of arrays, compiled for the shapes of some examples.
 
     A call takes microseconds, where one through `jax.jit` takes tens. It cannot be transformed. A
-    function that the compiled loop does not cover runs through `jax.jit`.
+    function that the compiled loop does not cover runs through `jax.jit`; so does any without
+    `unroll`, which is for one that holds large compiled loops of its own.
     """
 
-    def __init__(self, function: Callable[..., Sequence[Any]], *examples: np.ndarray) -> None:
+    def __init__(
+        self, function: Callable[..., Sequence[Any]], *examples: np.ndarray, unroll: bool = True
+    ) -> None:
         traced = jax.jit(function).trace(*examples)
         step, self._lock = traced.jaxpr, threading.Lock()
         self._x64, self._jitted = jax.config.jax_enable_x64, None
-        self._kernel: Any = _kernel(step) if is_allowed() and not step.effects else None
+        self._kernel: Any = _kernel(step) if unroll and is_allowed() and not step.effects else None
         if self._kernel is None:
             self._jitted = traced.lower().compile()
             return
