@@ -60,3 +60,4 @@ from .smoothers.least_squares import least_squares as least_squares
 from .smoothers.run import Samples as Samples
 from .smoothers.run import sample_posterior as sample_posterior
 from .smoothers.run import smooth as smooth
+from .smoothers.several import Start as Start

@@ -62,6 +62,11 @@ class SmoothResult(eqx.Module):
     `cost` is minus the log of the joint density, and `cost_history` its value at the start and
     after each iteration, the last repeated to the end. It starts at infinity unless the initial
     guess is a possible trajectory. `FixedLag` leaves these, `iterations` and `observability` None.
+    Windows leave `cost_history` and `observability` None, and count the slowest one's iterations.
+
+    `scales` holds any learned multipliers of the stated scales. `start_costs` has the cost that
+    each of several starts reached, or infinity if it failed; the result is that of the least.
+    With learned scales they are minus the log marginal likelihood, up to a constant.
 
     `trouble` holds the signs that the estimate is wrong although its `status` is ok.
     """
@@ -78,6 +83,8 @@ class SmoothResult(eqx.Module):
     iterations: Int[Array, ""] | None = None
     observability: Observability | None = None
     trouble: Trouble | None = None
+    start_costs: Float[Array, " starts"] | None = None
+    scales: dict[str, Float[Array, ""]] | None = None
 
 
 def split_joint(

@@ -151,6 +151,12 @@ def flag(status: Status, failed: Any, cause: Any, slot: Any = 0, row: Any = -1) 
     return select(status.ok & failed, new, status)
 
 
+def gravest(statuses: Status) -> Status:
+    """The first failure of a batch; but one that only stopped short gives way to any other."""
+    stopped_short = jnp.isin(statuses.code, jnp.array(_STOPPED_SHORT))
+    return statuses[jnp.argmax(jnp.where(statuses.ok, 0, 2 - stopped_short))]
+
+
 class EstimationError(RuntimeError):
     """An estimator failed. `result` holds what it computed, with its `status`."""
 

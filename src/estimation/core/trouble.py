@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int
 from .trees import is_traced
 
 REJECTED, UNSEEN, ROUNDED, INTEGER = "rejected", "unseen", "rounded", "integer"
+AMBIGUOUS = "ambiguous"
 NOWHERE = -1
 # For each kind and subject that was checked, the row where the trouble began, or NOWHERE.
 Findings = Mapping[tuple[str, str], Any]
@@ -35,6 +36,9 @@ _MESSAGES = {
     INTEGER: "the state holds integers or booleans in {subjects}, which are turned into floats "
     "and estimated as continuous. If that is meant, write them as floats; pass a known count or "
     "mode as an input u, and run one model for each value of an unknown one",
+    AMBIGUOUS: "from {subjects} the smoother reached another optimum that fits about as well, "
+    "far outside the stated covariance at row {row}. The data cannot tell them apart: give a "
+    "prior that does, or smooth from each start and keep them all",
 }
 
 
@@ -45,9 +49,9 @@ class TroubleWarning(UserWarning):
 class Trouble(eqx.Module):
     """The signs that an estimate may be wrong although its status is ok. Print it for the remedy.
 
-    `found` says whether there are any, for each member of a batch. `rejected`, `unseen`, `rounded`
-    and `integer` map each name that was checked to the row where its trouble began, or to -1.
-    All are arrays, and so can be returned from `jit` and `vmap`.
+    `found` says whether there are any, for each member of a batch. `rejected`, `unseen`,
+    `rounded`, `integer` and `ambiguous` map each name that was checked to the row where its trouble
+    began, or to -1. All are arrays, and so can be returned from `jit` and `vmap`.
     """
 
     _rows: Int[Array, "... checks"]
@@ -76,6 +80,11 @@ class Trouble(eqx.Module):
     def integer(self) -> dict[str, Int[Array, "..."]]:
         """The parts of the state that were integers or booleans, and are now floats."""
         return self._of_kind(INTEGER)
+
+    @property
+    def ambiguous(self) -> dict[str, Int[Array, "..."]]:
+        """The smoother's starts that ended far from the best, and fit about as well."""
+        return self._of_kind(AMBIGUOUS)
 
     @property
     def message(self) -> str:

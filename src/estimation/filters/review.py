@@ -1,7 +1,5 @@
 """The trouble of an estimate that was found all at once: a trajectory, or static parameters."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,6 @@ from jaxtyping import Array, Float
 from ..core import loops
 from ..core.data import Row
 from ..core.manifolds import State, tangent_names
-from ..core.model import Model
 from ..core.system import System
 from ..core.trees import cast, stop_gradient, take
 from ..core.trouble import NOWHERE, ROUNDED, Findings, Trouble, trouble_of
@@ -22,17 +19,17 @@ from .watch import Watch, epsilons_of
 
 
 def review_trajectory(
-    model: Model, given: Row, priors: dict[str, Any], states: State, params: dict[str, State]
-) -> Trouble:
+    system: System, given: Row, states: State, params: dict[str, State]
+) -> Findings:
     """`given` are the rows in their own dtypes."""
-    system, rows = stop_gradient(System.on(model, priors, given))
+    system, rows = stop_gradient((system, cast(given, system.dtype)))
     precisions = epsilons_of(given, system)
     watch = Watch.start(system, take(rows, 0), precisions, rejection=False, blind_spots=False)
     if watch.checks:
         # Rounding errors add up for as long as the estimate remembers, which a filter tells.
         watch = watched_sweep(system, Extended(), rows, watch, precisions)[1]
     rejections = _rejections(system, rows, *stop_gradient((states, params)))
-    return trouble_of({**watch.findings(), **rejections})
+    return {**watch.findings(), **rejections}
 
 
 def _rejections(system: System, rows: Row, states: State, params: dict[str, State]) -> Findings:

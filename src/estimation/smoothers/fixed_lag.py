@@ -9,25 +9,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..core import loops
-from ..core.costs import Gaussian
 from ..core.data import Row
-from ..core.factors import Factor, condition, factorise, gram
-from ..core.manifolds import has_free_basis, minus, tangent_size, transport
-from ..core.noise import Block, Noise
+from ..core.factors import factorise
+from ..core.manifolds import tangent_size
 from ..core.readings import conform
 from ..core.results import FilterResult, split_joint
 from ..core.status import Cause, success
 from ..core.system import Joint, System, check_sensors
 from ..core.trees import cast, select, take
-from ..filters.base import Belief, Filter, Step, origin_belief, recentred
+from ..filters.base import Belief, Filter, Step, origin_belief
 from ..filters.evidence import Clues
 from ..filters.extended import Extended
-from . import quadratic
+from .arrival import marginalise, problem_after
 from .gauss_newton import GaussNewton
 from .laplace import Posterior, solve
-from .problem import Penalty, Problem, Trajectory, shifted
+from .problem import Penalty, Trajectory, shifted
 from .starts import unknown_costs
-from .sweeps import IN_TIME
 
 
 class Window(NamedTuple):
@@ -94,12 +91,10 @@ class FixedLag(Filter):
         rows, states = _push(rows, row), _push(window.states, guess.mean)
         noise = _push(window.noise, jnp.zeros_like(window.noise[0]))
 
-        mean, root = window.arrival.mean, window.arrival.factor.tidy().root()
-        block = Block(cast(Gaussian(1.0), system.dtype), jnp.ones(len(root), bool), 0)
-        spread = Noise(root, (block,), jnp.array(True), False)
-        problem = Problem(system, rows, mean, spread, (False,) * len(root), IN_TIME)
+        problem = problem_after(system, window.arrival, rows)
+        root = jnp.zeros(len(problem.flat), system.dtype)
         before = shifted(take(window.states, 0), states)
-        start = Trajectory(jnp.zeros_like(root[0]), noise, before, states, jnp.array(False))
+        start = Trajectory(root, noise, before, states, jnp.array(False))
         status = result.status
         status = select(status.code == Cause.INFEASIBLE, success(status.slots), status)
         posterior = solve(problem, start, unknown_costs(problem), status, self.solver)
@@ -110,7 +105,7 @@ class FixedLag(Filter):
         newest = take(at.after, -1)
         arrival, factor = loops.call(
             lambda: (
-                _marginalise(system, window.arrival, *oldest[:-1], penalty),
+                marginalise(system, window.arrival, *oldest[:-1], penalty),
                 factorise(cov[-1]),
             )
         )
@@ -127,30 +122,3 @@ class FixedLag(Filter):
         )
         window = Window(arrival, rows, at.after, at.noise, Belief(newest, factor))
         return window, result, clues, posterior
-
-
-def _marginalise(
-    system: System,
-    arrival: Belief,
-    row: Row,
-    before: Joint,
-    whitened: Float[Array, " n"],
-    after: Joint,
-    penalty: Penalty,
-) -> Belief:
-    """A filter step through one row, linearised and weighted at the row's smoothed estimate."""
-    reweighted, count = jnp.zeros((), system.dtype), len(whitened)
-    step = quadratic.step(system, before, whitened, after, row, jnp.array(True), reweighted)
-    lower, diagonal = arrival.factor.tidy()
-    if has_free_basis(before):
-        lower = transport(arrival.mean, jnp.zeros_like(diagonal), before) @ lower
-    # The joint Gaussian of the noise's step and the previous state's.
-    delta = jnp.concatenate([-whitened, minus(arrival.mean, before)])
-    rows = jnp.concatenate([step.slopes[:, :count].T, (step.slopes[:, count:] @ lower).T])
-    factor: Factor = gram(rows, jnp.concatenate([1 / step.terms.weights[:count], diagonal]))
-    delta = step.slopes @ delta
-    seen = quadratic.measure(system, after, row, penalty, reweighted).terms
-    for slope, value, weight in zip(*seen, strict=True):
-        factor, gain, _ = condition(factor, slope, 1 / weight)
-        delta -= gain * (slope @ delta + value)
-    return recentred(after, delta, factor)

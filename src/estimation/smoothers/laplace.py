@@ -25,7 +25,7 @@ from .starts import whiten
 
 class Posterior(NamedTuple):
     at: Trajectory
-    cost: Float[Array, ""]
+    costs: Costs
     cov: Float[Array, "time k k"]
     policy: Policy
     penalty: Penalty
@@ -38,6 +38,10 @@ def solve(
 ) -> Posterior:
     """`status` is that of the start, whose failures are the most specific."""
     search, closes_over = detached(minimise, problem, start, costs, solver)
+    return describe(problem, search, status, closes_over)
+
+
+def describe(problem: Problem, search: Search, status: Status, closes_over: bool) -> Posterior:
     at, costs = differentiable(problem, search, closes_over)
     # For covariances the constraints can be far stiffer than the iterations could bear.
     one = jnp.ones((), problem.system.dtype)
@@ -59,7 +63,7 @@ def solve(
     cost, ended = costs.total(), jnp.arange(len(search.history)) >= search.state.iterations
     moving = jnp.where(ended & jnp.isfinite(cost), cost - lax.stop_gradient(cost), 0)
     search = search._replace(history=search.history + moving)
-    return Posterior(at, cost, cov, policy, penalty, search, status)
+    return Posterior(at, costs, cov, policy, penalty, search, status)
 
 
 def _check_determined(problem: Problem, policy: Policy, status: Status) -> Status:

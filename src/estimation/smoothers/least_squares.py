@@ -15,13 +15,17 @@ from ..core.manifolds import State, tangent_names
 from ..core.model import Constraint, Model
 from ..core.observability import Observability
 from ..core.results import SmoothResult
+from ..core.status import Status
 from ..core.system import System, working_dtype
 from ..core.trees import cast, compiled, is_floating, select, shapes, stop_gradient, take
 from ..filters.review import review_parameters
 from .gauss_newton import GaussNewton
-from .laplace import solve
-from .problem import Problem
-from .run import as_solver, reported, summarise
+from .optimum import from_one
+from .problem import Problem, Trajectory
+from .routes import Whole
+from .run import as_solver, reported
+from .scales import Floors, Learner, LearnScales, as_floors
+from .starts import Beginning
 from .static import SIDE_BY_SIDE, evaluate
 
 
@@ -63,12 +67,23 @@ def _rows(data: PyTree) -> Row:
     return Row(jnp.zeros(len(active)), {}, data, jnp.zeros_like(active), active)
 
 
+class _SideBySide(Whole):
+    def problem(self, system: System) -> Problem:
+        return Problem.of(system, self.rows, SIDE_BY_SIDE)
+
+    def resume(self, system: System, at: Trajectory, status: Status) -> Beginning:
+        return Beginning(*evaluate(self.problem(system), at.root, at))
+
+
 @compiled
-def _solve(model: _Static, data: PyTree, prior: PyTree[Cost], solver: GaussNewton) -> SmoothResult:
-    system = System(model, {"x": prior}, working_dtype(data, model.x))
-    problem = Problem.of(system, cast(_rows(data), system.dtype), SIDE_BY_SIDE)
-    start = evaluate(stop_gradient(problem), jnp.zeros(len(problem.flat), system.dtype))
-    result = summarise(problem, solve(problem, *start, solver))
+def _solve(
+    model: _Static, data: PyTree, prior: PyTree[Cost], solver: GaussNewton, floors: Floors
+) -> SmoothResult:
+    system, given = System(model, {"x": prior}, working_dtype(data, model.x)), _rows(data)
+    route = _SideBySide(cast(given, system.dtype), solver)
+    problem = route.problem(system)
+    start = Beginning(*evaluate(stop_gradient(problem), jnp.zeros(len(problem.flat), system.dtype)))
+    result, system, _ = from_one(route, system, Learner.of(problem, floors), start)
 
     # Names and results are given without the wrapper's own field.
     names, slots = tangent_names(model.x), result.status.slots
@@ -82,17 +97,8 @@ def _solve(model: _Static, data: PyTree, prior: PyTree[Cost], solver: GaussNewto
         params={},
         params_cov=result.params_cov[:0, :0],
         observability=Observability(result.observability.retained, names),
+        trouble=review_parameters(system, given, result.params, result.params_cov),
     )
-
-
-@compiled
-def _solve_and_review(
-    model: _Static, data: PyTree, prior: PyTree[Cost], solver: GaussNewton
-) -> SmoothResult:
-    result = _solve(model, data, prior, solver)
-    system = System(model, {"x": prior}, result.cov.dtype)
-    trouble = review_parameters(system, _rows(data), {"x": result.mean}, result.cov)
-    return dataclasses.replace(result, trouble=trouble)
 
 
 def least_squares(
@@ -103,6 +109,7 @@ def least_squares(
     cost: PyTree[Cost] = None,
     prior: PyTree[Cost] = None,
     method: GaussNewton | None = None,
+    learn_scales: LearnScales = False,
     throw: bool = True,
 ) -> SmoothResult:
     """Find the parameters that minimise the cost of `residual(params, sample)` over all samples.
@@ -119,8 +126,11 @@ def least_squares(
         cost: the cost of one sample's residual; by default a unit Gaussian. A robust cost weighs
             a sample as a whole, so give each possible outlier a row of its own.
         prior: a cost centred on `initial`; by default there is none.
+        learn_scales: whether to learn a multiplier of the cost's scale from the residuals, as
+            `result.scales`. It may also name some `Constraint`s, or map them to the least
+            multiplier to allow; a plain residual is named "residual".
     """
     initial = jax.tree.map(lambda x: x if is_floating(x) else x * 1.0, initial)
     model = _Static(initial, residual, Gaussian(1.0) if cost is None else cost)
-    result = _solve_and_review(model, as_arrays(data), prior, as_solver(method))
+    result = _solve(model, as_arrays(data), prior, as_solver(method), as_floors(learn_scales))
     return reported(result, len(result.cov), throw)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,59 +12,58 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..core.data import Data, Row, rows_of
-from ..core.manifolds import State, tangent_size
+from ..core.manifolds import State
 from ..core.model import Model
 from ..core.observability import Observability, UndeterminedWarning
 from ..core.results import SmoothResult
 from ..core.status import Cause, Status, checked, success
 from ..core.system import Static, System, as_priors, check_priors, keep_first
 from ..core.trees import cast, compiled, is_traced, stop_gradient, take
-from ..core.trouble import Trouble
+from ..core.trouble import Trouble, trouble_of
 from ..filters.review import review_trajectory
 from ..filters.run import proper_priors
 from .curvature import displaced
 from .fixed_lag import FixedLag, Window
 from .gauss_newton import GaussNewton
-from .laplace import Posterior, observability, solve
+from .laplace import solve
+from .optimum import from_one, from_several
 from .problem import Problem
-from .starts import from_filter, from_guess
+from .routes import Route, Whole
+from .scales import Floors, Learner, LearnScales, as_floors
+from .several import Guess, Start, as_starts
+from .starts import Beginning, from_filter, from_guess
 from .sweeps import IN_TIME
+from .windows import LOOK_AHEAD, Windows
 
 
-def _solve(
-    model: Model, rows: Row, solver: GaussNewton, priors: dict[str, Any], initial: State
-) -> tuple[Problem, Posterior]:
-    system, rows = System.on(model, priors, rows)
-    problem = Problem.of(system, rows, IN_TIME)
+def _beginning(problem: Problem, initial: State) -> Beginning:
     fixed, initial = stop_gradient((problem, initial))
-    start = from_filter(fixed) if initial is None else from_guess(fixed, initial)
-    return problem, solve(problem, *start, solver)
+    return from_filter(fixed) if initial is None else from_guess(fixed, initial)
+
+
+class _Options(NamedTuple):
+    initial: State
+    starts: list[Start] | None
+    window: int | None
+    floors: Floors
 
 
 @compiled
 def _map_trajectory(
-    model: Model, rows: Row, solver: GaussNewton, priors: dict[str, Any], initial: State
+    model: Model, given: Row, solver: GaussNewton, priors: dict[str, Any], options: _Options
 ) -> SmoothResult:
-    result = summarise(*_solve(model, rows, solver, priors, initial))
-    trouble = review_trajectory(model, rows, priors, result.mean, result.params)
-    return dataclasses.replace(result, trouble=trouble)
-
-
-def summarise(problem: Problem, posterior: Posterior) -> SmoothResult:
-    (states, params), size = posterior.at.after, tangent_size(problem.origin[0])
-    return SmoothResult(
-        mean=states,
-        cov=posterior.cov[:, :size, :size],
-        status=posterior.status,
-        residuals=posterior.policy.residuals,
-        weights=posterior.policy.weights,
-        params=take(params, 0),
-        params_cov=posterior.cov[0, size:, size:],
-        cost=posterior.cost,
-        cost_history=posterior.search.history,
-        iterations=posterior.search.state.iterations,
-        observability=observability(problem, posterior),
-    )
+    system, rows = System.on(model, priors, given)
+    route: Route = Whole(rows, solver)
+    if options.window is not None and options.window < len(rows.dt):
+        route = Windows(rows, solver, options.window)
+    problem = route.problem(system)
+    learner = Learner.of(problem, options.floors)
+    if options.starts is None:
+        best = from_one(route, system, learner, _beginning(problem, options.initial))
+    else:
+        best = from_several(route, system, learner, Guess.stacked(problem, options.starts))
+    findings = review_trajectory(best.system, given, best.result.mean, best.result.params)
+    return dataclasses.replace(best.result, trouble=trouble_of({**findings, **best.findings}))
 
 
 @compiled
@@ -88,7 +88,7 @@ def _lagged_trajectory(
     (mean, cov), (residuals, weights) = take((results.lagged, per_sensor), slice(method.lag, None))
     status = dataclasses.replace(status, slots=results.status.slots)
     params, params_cov = take((results.params, results.params_cov), -1)
-    trouble = review_trajectory(model, given, priors, mean, params)
+    trouble = trouble_of(review_trajectory(system, given, mean, params))
     return SmoothResult(mean, cov, status, residuals, weights, params, params_cov, trouble=trouble)
 
 
@@ -113,10 +113,14 @@ def smooth(
     *,
     static: Static = None,
     initial: State = None,
+    starts: Sequence[Start] | None = None,
+    window: int | None = None,
+    learn_scales: LearnScales = False,
     throw: bool = True,
 ) -> SmoothResult:
     """The most probable trajectory given all the data, with marginal covariances.
 
+    It minimises minus the log of p(x₀) ∏ p(xₖ | xₖ₋₁) ∏ p(yₖ | xₖ) over all the states at once.
     Time and memory are linear in the length. Derivatives are those of the exact optimum.
 
     Args:
@@ -125,22 +129,54 @@ def smooth(
             prior}, or a list of paths without priors. A prior is centred on the field's value.
             To share them over several recordings, pass `Data.join(recordings)`.
         initial: a trajectory to start from, with one row per stamp. By default, the filter's.
+        starts: several `Start`s in place of `initial`. The best optimum is returned.
+        window: the most rows to solve at once, which bounds the solver's memory. Each state then
+            rests on all earlier rows, and on at least an eighth of a window after it.
+        learn_scales: the sensors, and perhaps "transition", whose scales to learn from the data;
+            or True for all the sensors; or {name: the least multiplier to allow}.
         throw: whether a failure raises. If not, it is only reported in `.status`.
 
+    Returns:
+        A `SmoothResult`: `mean` has the state's structure with a first axis of time, and `cov` is
+        (time, n, n), in the tangent space at the mean.
+
     Warns:
-        TroubleWarning: as `est.filter` does.
+        TroubleWarning: as `est.filter` does, and if two starts end apart and fit equally well.
+
+    Example:
+        >>> result = est.smooth(model, data, static={"drag": est.Gaussian(0.1)})
+        >>> result.mean, result.cov, result.params["drag"]
     """
+    options = _Options(
+        initial, None if starts is None else as_starts(starts), window, as_floors(learn_scales)
+    )
     if isinstance(method, FixedLag):
         if initial is not None:
             raise ValueError(
                 "FixedLag starts each window from the last, and takes no initial guess"
             )
+        if starts is not None or window is not None or options.floors:
+            raise ValueError("starts, window and learn_scales are for GaussNewton, not FixedLag")
         result = _lagged_trajectory(model, rows_of(data), method, proper_priors(static))
     else:
-        result = _map_trajectory(
-            model, rows_of(data), as_solver(method), as_priors(static), initial
-        )
+        priors = as_priors(static)
+        _check_options(options, priors)
+        result = _map_trajectory(model, rows_of(data), as_solver(method), priors, options)
     return reported(result, len(result.params_cov), throw)
+
+
+def _check_options(options: _Options, priors: dict[str, Any]) -> None:
+    if options.starts is not None and options.initial is not None:
+        raise ValueError("give either initial or starts; est.Start(states=initial) is one start")
+    if options.window is None:
+        return
+    if not (isinstance(options.window, int) and options.window >= LOOK_AHEAD):
+        raise ValueError(f"window must be {LOOK_AHEAD} or more rows, not {options.window!r}")
+    if free := [path for path, prior in priors.items() if prior is None]:
+        raise ValueError(
+            f"with a window, the static parameter {free[0]!r} needs a prior: the first window "
+            "may not determine it"
+        )
 
 
 def as_solver(method: Any) -> GaussNewton:
@@ -158,11 +194,20 @@ class Samples(NamedTuple):
 
 
 @compiled
-def _sample(key: PRNGKeyArray, count: int, *arguments: Any) -> tuple[Samples, Trouble]:
-    problem, posterior = _solve(*arguments)
-    at, dtype = posterior.at, problem.system.dtype
-    model, rows, _, priors, _ = arguments
-    trouble = review_trajectory(model, rows, priors, at.after[0], take(at.after[1], 0))
+def _sample(
+    key: PRNGKeyArray,
+    count: int,
+    model: Model,
+    given: Row,
+    solver: GaussNewton,
+    priors: dict[str, Any],
+    initial: State,
+) -> tuple[Samples, Trouble]:
+    system, rows = System.on(model, priors, given)
+    problem = Problem.of(system, rows, IN_TIME)
+    posterior = solve(problem, *_beginning(problem, initial), solver)
+    at, dtype = posterior.at, system.dtype
+    trouble = trouble_of(review_trajectory(system, given, at.after[0], take(at.after[1], 0)))
 
     def draw(key: PRNGKeyArray) -> tuple[State, dict[str, State]]:
         keys, shapes = jax.random.split(key), (at.root.shape, at.noise.shape)

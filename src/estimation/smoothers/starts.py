@@ -1,10 +1,10 @@
 """Where the smoother's iterations begin."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..core import loops
 from ..core.factors import epsilon, solve_unit
@@ -18,6 +18,14 @@ from ..filters.run import sweep
 from .problem import Costs, Problem, Trajectory, root_cost, row_cost, shifted
 
 
+class Beginning(NamedTuple):
+    """A first iterate, its costs, and any failure that it already shows."""
+
+    at: Trajectory
+    costs: Costs
+    status: Status
+
+
 def unknown_costs(problem: Problem) -> Costs:
     """Placeholders of the right shapes, for a start that is not a possible trajectory."""
     length, dtype = len(problem.rows.dt), problem.system.dtype
@@ -28,20 +36,31 @@ def unknown_costs(problem: Problem) -> Costs:
     )
 
 
-def from_filter(problem: Problem) -> tuple[Trajectory, Costs, Status]:
-    """The extended filter's estimates. The first iteration joins them up."""
-    filtered, dtype = sweep(problem.system, Extended(), problem.rows), problem.system.dtype
+def root_of(problem: Problem, params: dict[str, State]) -> Float[Array, " p"]:
+    """The whitened step from the prior's centre to these static parameters."""
+    step = minus(params, problem.origin[1]).astype(problem.system.dtype)
+    return whiten(problem.origin_noise.factor, step)
+
+
+def from_filter(problem: Problem, guesses: dict[str, State] | None = None) -> Beginning:
+    """The extended filter's estimates. The first iteration joins them up.
+
+    `guesses` are for some of the static parameters.
+    """
+    system, dtype = problem.system, problem.system.dtype
+    filtered = sweep(system.with_fields(guesses or {}), Extended(), problem.rows)
     length = len(problem.rows.dt)
     # Every row takes the last, best value of the static parameters.
     params = take(filtered.params, -1)
-    after = (filtered.mean, jax.tree.map(lambda x: jnp.broadcast_to(x, (length, *x.shape)), params))
-    root = whiten(problem.origin_noise.factor, minus(params, problem.origin[1]).astype(dtype))
+    after = (filtered.mean, _for_each_row(problem, params))
+    root = root_of(problem, params)
     noise = jnp.zeros((length, tangent_size(problem.origin[0])), dtype)
     before = shifted((problem.origin[0], params), after)
     # Whether the constraints can be met is for the smoother to say.
     status = filtered.status
     status = select(status.code == Cause.INFEASIBLE, success(status.slots), status)
-    return Trajectory(root, noise, before, after, jnp.array(False)), unknown_costs(problem), status
+    start = Trajectory(root, noise, before, after, jnp.array(False))
+    return Beginning(start, unknown_costs(problem), status)
 
 
 def whiten(factor: Array, step: Array) -> Array:
@@ -53,19 +72,27 @@ def whiten(factor: Array, step: Array) -> Array:
     return solve_unit(factor * inverse[None], step) * inverse
 
 
-def from_guess(problem: Problem, guess: State) -> tuple[Trajectory, Costs, Status]:
-    """A trajectory of the user's. If the model's noise can produce it, its cost is the first."""
-    system, length = problem.system, len(problem.rows.dt)
-    guess, stretch = (
-        as_state(guess, system.dtype),
-        lambda x: jnp.broadcast_to(x, (length, *x.shape)),
-    )
-    wanted = jax.tree.map(stretch, problem.origin)
-    given, needed = shapes(guess), shapes(wanted[0])
+def _for_each_row(problem: Problem, value: State) -> State:
+    length = len(problem.rows.dt)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (length, *x.shape)), value)
+
+
+def as_trajectory(problem: Problem, guess: State) -> State:
+    guess = as_state(guess, problem.system.dtype)
+    given, needed = shapes(guess), shapes(_for_each_row(problem, problem.origin[0]))
     if given != needed:
         raise ValueError(f"the initial guess has shape {given}, but the trajectory has {needed}")
-    after = (guess, wanted[1])
-    before = shifted(problem.origin, after)
+    return guess
+
+
+def from_guess(
+    problem: Problem, states: State, guesses: dict[str, State] | None = None
+) -> Beginning:
+    """A trajectory of the user's. If the model's noise can produce it, its cost is the first."""
+    system, length = problem.system, len(problem.rows.dt)
+    params = problem.origin[1] | (guesses or {})
+    after = (as_trajectory(problem, states), _for_each_row(problem, params))
+    before = shifted((problem.origin[0], params), after)
 
     def visit(carry: tuple[Array, Status], inputs: Any) -> tuple[tuple, tuple]:
         row, index, before, after = inputs
@@ -83,5 +110,7 @@ def from_guess(problem: Problem, guess: State) -> tuple[Trajectory, Costs, Statu
     inputs = (problem.rows, jnp.arange(length), before, after)
     (feasible, status), (noise, *costs) = loops.scan(visit, (jnp.array(True), status), inputs)
     root = jnp.zeros(len(problem.flat), system.dtype)
+    if guesses:
+        root = problem.with_prior(root_of(problem, params))
     start = Trajectory(root, jnp.where(feasible, noise, 0), before, after, feasible)
-    return start, Costs(root_cost(problem, root), *costs), status
+    return Beginning(start, Costs(root_cost(problem, root), *costs), status)

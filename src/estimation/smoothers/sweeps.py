@@ -222,6 +222,15 @@ def curvature(
     return through_root(problem, at, steps[0], pull)
 
 
+def first_factor(problem: Problem, at: Trajectory, policy: Policy) -> Factor:
+    """The covariance of the state before the first row."""
+    if not problem.flat:
+        zeros = jnp.zeros(tangent_size(problem.origin), problem.system.dtype)
+        return Factor(jnp.diag(zeros), zeros)
+    root = policy.root.conditional
+    return loops.call(lambda: gram((root_slopes(problem, at)[1] @ root.spread).T, root.variances))
+
+
 def covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array, "time k k"]:
     """The marginals. Each is a sum of positive terms, so nothing cancels."""
 
@@ -240,12 +249,7 @@ def covariances(problem: Problem, at: Trajectory, policy: Policy) -> Float[Array
         factor = gram(rows, jnp.concatenate([variances, diagonal]))
         return factor, factor.dense()
 
-    def at_origin() -> Factor:
-        root = policy.root.conditional
-        return gram((root_slopes(problem, at)[1] @ root.spread).T, root.variances)
-
-    zeros = jnp.zeros(tangent_size(problem.origin), problem.system.dtype)
-    first = loops.call(at_origin) if problem.flat else Factor(jnp.diag(zeros), zeros)
+    first = first_factor(problem, at, policy)
     rows = policy.rows
     inputs = (
         problem.rows,
