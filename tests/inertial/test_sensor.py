@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from estimation.models.calibration import SensorModel
+from estimation.inertial import SensorModel
 
 FULL = SensorModel(
     scale=[2, 3, 4],

@@ -9,7 +9,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
-from .resampling import as_stamps, resample
+from ..arrays import concrete
+from .checks import as_stamps
+from .resampling import resample, stamps_of
+from .vectors import floats
 
 _WINDOWS = 16
 _SHORTEST_WINDOW = 150  # samples
@@ -39,12 +42,12 @@ class ClockFit:
     ambiguous: bool = False
 
     def __call__(self, t: ArrayLike) -> Float[np.ndarray, "..."]:
-        stamps = np.asarray(t, float)
+        stamps = floats(t)
         return stamps + self.offset + self.skew * (stamps - self.origin)
 
     def inverse(self, reference_t: ArrayLike) -> Float[np.ndarray, "..."]:
         """Convert the reference's stamps to the other clock."""
-        elapsed = np.asarray(reference_t, float) - self.offset - self.origin
+        elapsed = floats(reference_t) - self.offset - self.origin
         return self.origin + elapsed / (1 + self.skew)
 
 
@@ -68,7 +71,8 @@ def synchronize(
 
     The signals need only rise and fall together: units, rates, epochs and lengths may differ, and
     NaN marks a gap. At least half of the shorter one must overlap the other. Spikes of one or two
-    samples are ignored. The delays of separate windows are fitted with a robust line.
+    samples are ignored. The delays of separate windows are fitted with a robust line. It
+    cannot be traced.
 
     Args:
         signal, reference_signal: (N,) and (M,); of a vector signal, (N, K), the length is used.
@@ -100,7 +104,7 @@ def synchronize(
             f"the signals do not match at any offset (the best correlation is {correlation:.2f}); "
             "they must record the same motion, with changes of speed"
         )
-    origin = float(np.asarray(t, float)[0])
+    origin = float(as_stamps(t)[0])
     return ClockFit(
         offset=float((line.lag - unshifted) * step + line.slope * (origin - start)),
         skew=float(line.slope),
@@ -112,8 +116,8 @@ def synchronize(
 
 def _cleaned(t: ArrayLike, signal: ArrayLike, t_name: str, name: str) -> tuple[np.ndarray, ...]:
     """The measured samples, without spikes, at zero mean and unit variance."""
-    values = np.asarray(signal, float)
-    stamps = as_stamps(t, values, t_name)
+    values = floats(concrete(signal, "synchronize", "match the clocks first, and pass the stamps"))
+    stamps = stamps_of(t, values, t_name)
     if values.ndim > 1:
         values = np.linalg.norm(values.reshape(len(values), -1), axis=1)
     known = np.isfinite(values)

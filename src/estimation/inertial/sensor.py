@@ -14,10 +14,10 @@ Values = Float[Any, "... axes"]  # NumPy or JAX
 def _floats(value: Any) -> Any:
     if value is None:
         return None
-    return jnp.asarray(value) * 1.0 if namespace(value) is jnp else np.asarray(value, float)
+    return jnp.asarray(value) * 1.0 if _library(value) is jnp else np.asarray(value, float)
 
 
-def namespace(*values: Any) -> Any:
+def _library(*values: Any) -> Any:
     """NumPy, which is float64 whatever JAX's setting, unless some value is a JAX array."""
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(values)) else np
 
@@ -87,7 +87,7 @@ class SensorModel(eqx.Module):
     def from_gain(cls, gain: Any, **fields: Any) -> Self:
         """The model with raw = gain · x + bias; `fields` are the constructor's other arguments."""
         gain = _floats(gain)
-        scale = namespace(gain).linalg.norm(gain, axis=1)
+        scale = _library(gain).linalg.norm(gain, axis=1)
         return cls(scale=scale, misalignment=gain / scale[:, None], **fields)
 
     @property
@@ -106,7 +106,7 @@ class SensorModel(eqx.Module):
         values = (raw - offset) / scale
         if self.misalignment is None:
             return values
-        return values @ namespace(self.misalignment).linalg.inv(self.misalignment).T
+        return values @ _library(self.misalignment).linalg.inv(self.misalignment).T
 
     def measure(
         self,
@@ -156,7 +156,7 @@ class SensorModel(eqx.Module):
             )
         is_numpy = isinstance(key, np.random.Generator)
         draws = key.normal(size=(2, *shape)) if is_numpy else jax.random.normal(key, (2, *shape))
-        xp = namespace(t)
+        xp = _library(t)
         steps = xp.diff(_floats(t))
         # A dropped packet does not make the next sample quieter, so the usual step sets the noise.
         white = self.noise_density / xp.sqrt(xp.median(steps)) * draws[0]
