@@ -44,6 +44,7 @@ from .filters.extended import Extended as Extended
 from .filters.fixed_gain import FixedGain as FixedGain
 from .filters.particle import Particle as Particle
 from .filters.predict import predict as predict
+from .filters.recovery import Recovery as Recovery
 from .filters.run import FilterState as FilterState
 from .filters.run import filter as filter
 from .filters.run import init_filter as init_filter
@@ -52,6 +53,7 @@ from .filters.standings import Scouts as Scouts
 from .filters.standings import Takeover as Takeover
 from .filters.stream import Stream as Stream
 from .filters.unscented import Unscented as Unscented
+from .filters.watchdog import Watchdog as Watchdog
 from .learning.fitting import fit as fit
 from .learning.tuning import tune as tune
 from .smoothers.fixed_lag import FixedLag as FixedLag

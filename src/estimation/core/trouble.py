@@ -26,7 +26,7 @@ _MESSAGES = {
     REJECTED: "the robust cost keeps rejecting sensor {subjects} as outliers, from row {row}. "
     "Either the sensor is faulty there, or the estimate has lost track and its covariance is too "
     "small. Mark faulty measurements as NaN; otherwise allow more process noise or a larger "
-    "scale, use est.Huber, which keeps its pull, or start again from that row",
+    "scale, use est.Huber, which keeps its pull, or wrap the filter in est.Recovery",
     UNSEEN: "no Kalman update can see {subjects}, which shows only in the scale of a noise, so "
     "its estimate is its prior. Use est.Particle; for a sensor's scale, est.smooth and "
     "est.FixedLag learn it too, and est.fit finds a constant one",
