@@ -1,5 +1,3 @@
-from .clocks import ClockFit as ClockFit
-from .clocks import synchronize as synchronize
 from .comparison import Comparison as Comparison
 from .comparison import compare as compare
 from .errors import OrientationErrors as OrientationErrors
@@ -9,6 +7,8 @@ from .errors import pairwise_errors as pairwise_errors
 from .errors import summarize as summarize
 from .frames import FrameAlignment as FrameAlignment
 from .frames import align_frames as align_frames
-from .resampling import angular_rate as angular_rate
-from .resampling import resample as resample
-from .resampling import slerp as slerp
+from .signals import ClockFit as ClockFit
+from .signals import angular_rate as angular_rate
+from .signals import resample as resample
+from .signals import slerp as slerp
+from .signals import synchronize as synchronize

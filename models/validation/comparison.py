@@ -7,12 +7,20 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from . import quaternions
-from .clocks import ClockFit, synchronize
+from estimation.inertial import (
+    ClockFit,
+    angular_rate,
+    as_quaternions,
+    as_stamps,
+    quat_inverse,
+    resample,
+    slerp,
+    synchronize,
+)
+
 from .conventions import NEAR, Order, describe_body, describe_earth, errors_after, find_reading
 from .errors import OrientationErrors, Summary, orientation_errors, summarize
 from .frames import FrameAlignment, Frames, align_frames
-from .resampling import angular_rate, as_stamps, resample, slerp
 
 # Below this spread of its angle, in radians, an orientation is at rest.
 _LEAST_MOTION = np.radians(1.0)
@@ -79,7 +87,10 @@ def compare(
     if max_offset is not None and not max_offset > 0:
         raise ValueError(f"max_offset must be a positive number of seconds, not {max_offset}")
     ours, theirs = _checked(estimate, "the estimate"), _checked(reference, "the reference")
-    stamps, their_stamps = as_stamps(t, ours), as_stamps(reference_t, theirs, "reference_t")
+    stamps, their_stamps = (
+        as_stamps(t, rows=len(ours)),
+        as_stamps(reference_t, "reference_t", rows=len(theirs)),
+    )
     notes: list[str] = []
     warnings: list[str] = []
     clock = ClockFit(origin=float(stamps[0]))
@@ -145,7 +156,7 @@ def compare(
 
 
 def _checked(quat: ArrayLike, name: str) -> np.ndarray:
-    values = quaternions.as_unit(quat, name)
+    values = as_quaternions(quat, name)
     if values.ndim != 2 or not np.isfinite(values).any():
         raise ValueError(f"{name} must be (N, 4) with a measured row; its shape is {values.shape}")
     lengths = np.linalg.norm(np.asarray(quat, float)[np.isfinite(values[:, 0])], axis=1)
@@ -174,7 +185,7 @@ def _match_clocks(
         if both.sum() < 10:
             return np.inf
         own, stored = ours[rows][both], stored[both]
-        others = stored, quaternions.inverse(stored)
+        others = stored, quat_inverse(stored)
         return min(errors_after(align_frames(own, x), own, x).mean() for x in others)
 
     if misfit(clock) > 1.5 * misfit(ClockFit()) + 1e-3:

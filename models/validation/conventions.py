@@ -3,12 +3,15 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
-from .errors import orientation_errors
-from .frames import FrameAlignment, align_frames
-from .quaternions import IDENTITY, Quaternions, angle, inverse
+from estimation.inertial import quat_angle, quat_inverse
 
+from .errors import IDENTITY, orientation_errors
+from .frames import FrameAlignment, align_frames
+
+Quaternions = Float[np.ndarray, "... 4"]
 Order = Literal["auto", "wxyz", "xyzw"]
 
 NEAR = np.radians(15)
@@ -24,7 +27,7 @@ class Reading(NamedTuple):
 
     def __call__(self, stored: Quaternions) -> Quaternions:
         ordered = np.roll(stored, 1, axis=-1) if self.order == "xyzw" else stored
-        return inverse(ordered) if self.inverted else ordered
+        return quat_inverse(ordered) if self.inverted else ordered
 
 
 class Description(NamedTuple):
@@ -84,7 +87,7 @@ def describe_earth(earth: Quaternions) -> Description:
 
 def describe_body(body: Quaternions) -> Description:
     """Name the reference's body frame in terms of the sensor's."""
-    size = angle(body)
+    size = quat_angle(body)
     names = [_axis_name(x) for x in Rotation.from_quat(body, scalar_first=True).apply(np.eye(3))]
     if size > NEAR and all(names):
         return Description(

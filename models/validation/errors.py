@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from . import quaternions
+from estimation.inertial import as_quaternions, quat_angle, quat_inverse, quat_multiply
+
+IDENTITY = np.array([1.0, 0.0, 0.0, 0.0])
 
 
 class OrientationErrors(NamedTuple):
@@ -40,8 +42,8 @@ def orientation_errors(estimate: ArrayLike, reference: ArrayLike) -> Orientation
 
     Signs and lengths do not matter, and leading axes broadcast.
     """
-    ours = quaternions.as_unit(estimate, "estimate")
-    theirs = quaternions.as_unit(reference, "reference")
+    ours = as_quaternions(estimate, "estimate")
+    theirs = as_quaternions(reference, "reference")
     try:
         np.broadcast_shapes(ours.shape, theirs.shape)
     except ValueError:
@@ -49,10 +51,10 @@ def orientation_errors(estimate: ArrayLike, reference: ArrayLike) -> Orientation
             f"estimate has shape {ours.shape} and reference {theirs.shape}; bring them onto the "
             "same stamps with slerp, or use compare"
         ) from None
-    error = quaternions.multiply(ours, quaternions.inverse(theirs))
+    error = quat_multiply(ours, quat_inverse(theirs))
     w, x, y, z = np.abs(np.moveaxis(error, -1, 0))
     inclination = 2 * np.arctan2(np.hypot(x, y), np.hypot(w, z))
-    return OrientationErrors(quaternions.angle(error), 2 * np.arctan2(z, w), inclination)
+    return OrientationErrors(quat_angle(error), 2 * np.arctan2(z, w), inclination)
 
 
 def pairwise_errors(estimates: Mapping[str, ArrayLike]) -> dict[tuple[str, str], OrientationErrors]:

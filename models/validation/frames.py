@@ -7,14 +7,15 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from . import quaternions
-from .quaternions import IDENTITY, inverse, multiply
+from estimation.inertial import as_quaternions, quat_inverse, quat_multiply
+
+from .errors import IDENTITY
 
 Frames = Literal["both", "earth", "heading", "body", "none"]
 
 _BASIS = np.eye(4)
 # ⟨earth ⊗ q, r ⊗ body⟩ is linear in each of the four, with these coefficients.
-_PRODUCTS = multiply(_BASIS[:, None], _BASIS[None])
+_PRODUCTS = quat_multiply(_BASIS[:, None], _BASIS[None])
 _FORM = np.einsum("eqk,rbk->qreb", _PRODUCTS, _PRODUCTS)
 _FREE = {
     "both": (_BASIS, _BASIS),
@@ -42,13 +43,13 @@ class FrameAlignment:
 
     def to_reference(self, estimate: ArrayLike) -> Float[np.ndarray, "... 4"]:
         """Express an estimate in the reference's frames."""
-        turned = multiply(self.earth, quaternions.as_unit(estimate, "estimate"))
-        return multiply(turned, inverse(self.body))
+        turned = quat_multiply(self.earth, as_quaternions(estimate, "estimate"))
+        return quat_multiply(turned, quat_inverse(self.body))
 
     def to_estimate(self, reference: ArrayLike) -> Float[np.ndarray, "... 4"]:
         """Express the reference in the estimate's frames."""
-        turned = multiply(inverse(self.earth), quaternions.as_unit(reference, "reference"))
-        return multiply(turned, self.body)
+        turned = quat_multiply(quat_inverse(self.earth), as_quaternions(reference, "reference"))
+        return quat_multiply(turned, self.body)
 
 
 def align_frames(
@@ -61,8 +62,8 @@ def align_frames(
     """
     if frames not in _FREE:
         raise ValueError(f"frames must be one of {', '.join(get_args(Frames))}, not {frames!r}")
-    ours = quaternions.as_unit(estimate, "estimate")
-    theirs = quaternions.as_unit(reference, "reference")
+    ours = as_quaternions(estimate, "estimate")
+    theirs = as_quaternions(reference, "reference")
     if ours.ndim != 2 or ours.shape != theirs.shape:
         raise ValueError(
             f"estimate has shape {ours.shape} and reference {theirs.shape}; both must be (N, 4)"

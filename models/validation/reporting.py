@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from estimation import report
+from estimation.inertial import angular_rate, quat_inverse, quat_log, quat_multiply, slerp
 
 from .comparison import Comparison
-from .errors import Summary, orientation_errors, pairwise_errors, summarize
-from .quaternions import IDENTITY, inverse, log, multiply
-from .resampling import angular_rate, slerp
+from .errors import IDENTITY, Summary, orientation_errors, pairwise_errors, summarize
 
 HEADER = ("error (°)", "RMS", "mean", "median", "IQR", "95 % bound", "max", "samples")
 
@@ -100,7 +99,7 @@ def _over_time(one: Comparison) -> Any:
     axes[0].set_ylim(0, 1.5 * np.percentile(np.nan_to_num(ours), 99.5) + 1e-3)
     tilts = [orientation_errors(q, IDENTITY).inclination for q in (one.reference, one.estimate)]
     report.plot_series(axes[1], elapsed, np.degrees(tilts).T, ylabel="tilt of z (°)")
-    error = np.degrees(log(multiply(one.estimate, inverse(one.reference))))
+    error = np.degrees(quat_log(quat_multiply(one.estimate, quat_inverse(one.reference))))
     labels = ["about x", "about y", "heading"]
     report.plot_series(axes[2], elapsed, error, labels=labels, ylabel="error (°)")
     return figure
