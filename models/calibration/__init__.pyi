@@ -1,12 +1,12 @@
 from .allan import AllanDeviation as AllanDeviation
 from .allan import allan_deviation as allan_deviation
+from .cli.option import CalibratedReader as CalibratedReader
+from .cli.option import calibration_option as calibration_option
 from .ellipsoid import Ellipsoid as Ellipsoid
 from .fitting import CalibrationWarning as CalibrationWarning
 from .imu import calibrate_imu as calibrate_imu
 from .magnetometer import calibrate_mag as calibrate_mag
 from .moves import Move as Move
-from .option import CalibratedReader as CalibratedReader
-from .option import calibration_option as calibration_option
 from .sensor import SensorModel as SensorModel
 from .six_face import calibrate_six_face as calibrate_six_face
 from .still import still_periods as still_periods

@@ -114,8 +114,8 @@ def test_a_damaged_file_names_its_fault(tmp_path, old, new, message):
 
 def test_the_commands_import_nothing_heavy():
     code = (
-        "import sys, estimation.models.calibration.commands; "
-        "import estimation.models.validation.commands; "
+        "import sys, estimation.models.calibration.cli.commands; "
+        "import estimation.models.validation.cli.commands; "
         "print({'jax', 'scipy', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -69,10 +69,10 @@ def imu(
     if method is _Method.poses and (labels is not None or turn_angle != 360):
         raise ValueError("--labels and --turn-angle are for --method six-face")
     job = _Job(file, reader, out, report, fits=("acc", "gyr"))
+    from ..imu import calibrate_imu, find_poses
+    from ..six_face import calibrate_six_face
+    from ..stored import read_temperature
     from . import reporting
-    from .imu import calibrate_imu, find_poses
-    from .six_face import calibrate_six_face
-    from .stored import read_temperature
 
     data = job.read(need=["acc"], check=False)
     if data.gravity_removed:
@@ -128,8 +128,8 @@ def mag(
 ) -> None:
     """Find the magnetometer's hard and soft iron, from a slow tumble through all directions."""
     job = _Job(file, reader, out, report, fits=("mag",))
+    from ..magnetometer import calibrate_mag
     from . import reporting
-    from .magnetometer import calibrate_mag
 
     data = job.read(need=["mag"], timed=False, check=False)
     acc = data.acc if align else None
@@ -159,10 +159,10 @@ def allan(
     job = _Job(file, reader, out, report, fits=(), extra=curve)
     from estimation.io import write_table
 
+    from ..allan import allan_deviation
+    from ..sensor import SensorModel
+    from ..stored import KINDS, Calibration
     from . import reporting
-    from .allan import allan_deviation
-    from .sensor import SensorModel
-    from .stored import KINDS, Calibration
 
     data = job.read()
     if counts := [kind for kind in ("acc", "gyr") if data.units.get(kind) == "raw"]:

@@ -8,8 +8,8 @@ import numpy as np
 from estimation import report
 from estimation.inertial import angular_rate, quat_inverse, quat_log, quat_multiply, slerp
 
-from .comparison import Comparison
-from .errors import IDENTITY, Summary, orientation_errors, pairwise_errors, summarize
+from ..comparison import Comparison
+from ..errors import IDENTITY, Summary, orientation_errors, pairwise_errors, summarize
 
 HEADER = ("error (°)", "RMS", "mean", "median", "IQR", "95 % bound", "max", "samples")
 

@@ -17,7 +17,7 @@ from estimation.cli import Reader, note
 if TYPE_CHECKING:
     from estimation.io import Recording, Sample
 
-    from .stored import Calibration
+    from ..stored import Calibration
 
 _OPTION = Annotated[
     list[str] | None,
@@ -134,7 +134,7 @@ def calibration_option(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _load(entry: str) -> Calibration:
-    from .stored import Calibration
+    from ..stored import Calibration
 
     sensor, separator, path = entry.partition("=")
     if not separator or Path(entry).exists():
@@ -151,7 +151,7 @@ def _raw_units(calibration: Calibration | None) -> dict[str, Any]:
 
 
 def _calibrated(samples: Iterator[Sample], calibration: Calibration) -> Iterator[Sample]:
-    from .stored import corrector
+    from ..stored import corrector
 
     correct, column, temperature = corrector(calibration), calibration.temperature_column, None
     for index, sample in enumerate(samples):

@@ -7,8 +7,8 @@ import numpy as np
 
 from estimation import report
 
-from .allan import AllanDeviation
-from .stored import Calibration
+from ..allan import AllanDeviation
+from ..stored import Calibration
 
 UNITS = {"acc": "m/s²", "gyr": "rad/s", "mag": "µT"}
 _QUALITY = {

@@ -70,7 +70,7 @@ def compare(
         raise ValueError("give at least two files: an estimate, and then the reference")
     from estimation import io
 
-    from . import comparison
+    from .. import comparison
 
     *estimates, reference_file = files
     only_page = out.suffix.lower() in (".html", ".htm")

@@ -1,0 +1,1 @@
+"""`estimation calibrate`, its reports, and the `--calibration` option of other commands."""

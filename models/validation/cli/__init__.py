@@ -1,0 +1,1 @@
+"""`estimation compare`, and its report."""
