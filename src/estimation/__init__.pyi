@@ -37,6 +37,7 @@ from .evaluation.checks import check_model as check_model
 from .evaluation.montecarlo import monte_carlo as monte_carlo
 from .evaluation.simulate import simulate as simulate
 from .evaluation.study import Study as Study
+from .filters.adaptive import Adaptive as Adaptive
 from .filters.bank import Bank as Bank
 from .filters.base import Filter as Filter
 from .filters.base import Step as Step

@@ -48,6 +48,12 @@ class Reading(eqx.Module):
     def negative_log_density(self) -> Float[Array, ""]:
         return self.noise.negative_log_density(self.whitened()) + self.log_std.sum()
 
+    def inflated(self, ratio: Float[Array, " m"]) -> "Reading":
+        """With the variance of each independent component multiplied."""
+        root = jnp.sqrt(ratio)
+        new = self.variance * ratio, self.inverse_std / root, self.log_std + jnp.log(root)
+        return eqx.tree_at(lambda r: (r.variance, r.inverse_std, r.log_std), self, new)
+
     def or_nan(self, values: Float[Array, " m"]) -> Float[Array, " m"]:
         return jnp.where(self.present, values, jnp.nan)
 

@@ -64,19 +64,20 @@ def _pair(result: Any, method: str) -> tuple[State, Any]:
 
 
 class System(interface.System):
-    """`scales` and `extra` are what a wrapping filter has asked for."""
+    """`scales`, `extra` and `held` are what a wrapping filter has asked for."""
 
     model: Model
     priors: dict[str, Any]
     scales: dict[str, Array]
     extra: Float[Array, "n n"] | None
+    held: dict[str, Array]
     dtype: np.dtype = eqx.field(static=True)
 
     def __init__(self, model: Model, priors: Mapping[str, Any], dtype: np.dtype) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"model must be an instance of est.Model, not {model!r}")
         self.model, self.priors, self.dtype = cast(model, dtype), dict(priors), dtype
-        self.scales, self.extra = {}, None
+        self.scales, self.extra, self.held = {}, None, {}
 
     def with_fields(self, values: Mapping[str, Any]) -> Self:
         return self._with("model", cast(set_fields(self.model, values), self.dtype))
@@ -90,6 +91,18 @@ class System(interface.System):
     def widened(self, cov: Float[ArrayLike, "n n"]) -> Self:
         cov = jnp.asarray(cov, self.dtype)
         return self._with("extra", cov if self.extra is None else self.extra + cov)
+
+    def holding(self, paths: Iterable[str], when: Array) -> Self:
+        """With the model's own values in place of these static parameters, while `when` holds."""
+        return self._with("held", self.held | {p: when | self.held.get(p, False) for p in paths})
+
+    def _model_at(self, params: dict[str, State]) -> Model:
+        held = {
+            path: select(when, get_field(self.model, path), params[path])
+            for path, when in self.held.items()
+            if path in params
+        }
+        return set_fields(self.model, params | held)
 
     def _with(self, name: str, value: Any) -> Self:
         changed = copy.copy(self)
@@ -149,7 +162,7 @@ class System(interface.System):
     @eqx.filter_jit
     def prior(self, params: dict[str, State]) -> tuple[State, Noise]:
         with users_code():
-            mean, cost = _pair(set_fields(self.model, params).initial(), "initial")
+            mean, cost = _pair(self._model_at(params).initial(), "initial")
             mean = keep_nan(as_state(mean, self.dtype))
             return mean, Noise.of(cost, mean, self.dtype, "the prior")
 
@@ -157,7 +170,7 @@ class System(interface.System):
     def transition(self, state: Joint, u: PyTree, dt: Array) -> tuple[State, Noise]:
         x, params = state
         with users_code():
-            mean, cost = _pair(set_fields(self.model, params).transition(x, u, dt), "transition")
+            mean, cost = _pair(self._model_at(params).transition(x, u, dt), "transition")
             mean = keep_nan(as_state(mean, self.dtype))
         old, new = shapes(x), shapes(mean)
         if jax.tree.structure(mean) != jax.tree.structure(x) or old != new:
@@ -212,7 +225,7 @@ class System(interface.System):
 
     def entries(self, state: Joint, u: PyTree) -> dict[str, Any]:
         with users_code():
-            entries = set_fields(self.model, state[1]).observe(state[0], u)
+            entries = self._model_at(state[1]).observe(state[0], u)
         if not isinstance(entries, Mapping):
             raise TypeError(
                 f'observe must return a dict such as {{"gps": (prediction, cost)}}, not {entries!r}'

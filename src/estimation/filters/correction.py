@@ -17,11 +17,15 @@ PerSensor = dict[str, Float[Array, " m"]]
 
 
 class Linearised(NamedTuple):
-    """innovation = slope @ correction + noise, for the noise of `reading`."""
+    """innovation = slope @ correction + noise, for the noise of `reading`.
+
+    An `allowance` adds that multiple of its variance to each independent component.
+    """
 
     reading: Reading
     innovation: Float[Array, " m"]
     slope: Float[Array, "m n"]
+    allowance: Float[Array, " m"] | None = None
 
 
 class Correction(NamedTuple):
@@ -68,10 +72,11 @@ def correct(
     any_hard = jnp.array(False)
 
     # Gaussian sensors go first: the better the state is known, the plainer an outlier.
-    for name, (reading, innovation, slope) in sorted(
+    for name, (reading, innovation, slope, allowance) in sorted(
         sensors.items(), key=lambda item: item[1].reading.noise.robust
     ):
         delta, factor, log_likelihood = state
+        reading = reading if allowance is None else reading.inflated(1 + allowance)
         innovation, slope = reading.separate(innovation), reading.separate(slope)
         weights[name] = jnp.ones_like(innovation)
         if reading.noise.robust:

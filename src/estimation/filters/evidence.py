@@ -32,10 +32,14 @@ class Variances(NamedTuple):
 
 
 class Clues(NamedTuple):
-    """What a step knows beyond its result."""
+    """What a step knows beyond its result.
+
+    `allowances` are the variances that it added to the readings', as multiples of them.
+    """
 
     readings: dict[str, Reading]
     variances: Variances
+    allowances: dict[str, Float[Array, " m"]] | None = None
 
 
 class Epsilons(NamedTuple):

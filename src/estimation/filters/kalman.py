@@ -82,7 +82,8 @@ class Kalman(Filter):
         per_sensor = (innovations, correction.whitened, correction.weights)
         cov, log_likelihood = belief.factor.dense(), correction.log_likelihood
         result = row_result(belief.mean, cov, log_likelihood, status, readings, per_sensor)
-        return Step(belief, result, Clues(readings, variances))
+        allowances = {name: s.allowance for name, s in sensors.items() if s.allowance is not None}
+        return Step(belief, result, Clues(readings, variances, allowances or None))
 
     def _reweigh_move(
         self, system: System, moved: Moved, row: Row, predicted: Factor, correction: Correction

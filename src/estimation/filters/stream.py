@@ -84,7 +84,7 @@ class Stream:
     can be copied, and pickled if its model can; each copy then goes on by itself.
 
     Args:
-        u: an example of one sample's input. Only `FixedLag` needs it.
+        u: an example of one sample's input. `FixedLag` and `Adaptive` may need it.
         dtype: by default JAX's own. `np.float64` works whatever JAX's global flag says.
         time_unit: the length in seconds of one unit of the stamps.
         watch: whether to look for trouble. Each `TroubleWarning` comes once, at the sample that
