@@ -1,5 +1,5 @@
 """Dynamic tilt from an accelerometer alone, after Keir (2008)."""
 
-import lazy_loader
+from ..exports import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

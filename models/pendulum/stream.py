@@ -10,9 +10,9 @@ from jaxtyping import ArrayLike, Float
 import estimation as est
 
 from .geometry import describe
-from .inputs import check_units, planar_rows
 from .member import take
 from .model import GRAVITY, Pendulum
+from .prepare import check_units, planar_rows
 from .result import Estimate, summarise
 from .tracking import Tracker
 

@@ -15,7 +15,7 @@ from . import bank, keir, smoothing
 from .geometry import describe
 from .member import Belief, Rows, take, wrap
 from .model import GRAVITY, Pendulum
-from .simulator import perfect
+from .simulate import perfect
 
 _RATE = 100
 # White noise, in m/s², with the mean absolute errors of Keir's table 2.3.

@@ -4,7 +4,8 @@ import pytest
 from scipy.optimize import minimize
 
 from estimation.models import pendulum
-from estimation.models.pendulum import keir, quartic
+from estimation.models.pendulum import keir
+from estimation.models.pendulum.papers import quartic
 
 T = np.arange(401) / 100
 

@@ -11,9 +11,9 @@ from jaxtyping import ArrayLike, Float
 import estimation as est
 
 from .geometry import Candidate, Geometry, describe, require_positive
-from .inputs import as_series, check_units, planar_rows
 from .member import Belief, Rows, take
 from .model import GRAVITY, Pendulum, SphericalPendulum
+from .prepare import as_series, check_units, planar_rows
 from .result import Estimate, standard_deviations, summarise, undetermined
 from .smoothing import smooth
 from .tracking import Tracker

@@ -12,13 +12,13 @@ import numpy as np
 from estimation.cli import note
 from estimation.io import RowWriter, check_output, write_table
 
-from ..validation.quaternions import exp, multiply
-from . import keir
+from ...validation.quaternions import exp, multiply
+from ..estimate import estimate, estimate_spherical, fits_better_inverted
+from ..model import GRAVITY, rotate
+from ..papers import keir
+from ..result import Estimate
+from ..stream import Stream
 from .channels import Channels, Readings
-from .estimators import estimate, estimate_spherical, fits_better_inverted
-from .model import GRAVITY, rotate
-from .result import Estimate
-from .stream import Stream
 
 _KEIR_STEP = 0.01
 _PAIRS = {
@@ -73,7 +73,7 @@ def run_file(job: Job, file: Path, out: Path, plots: bool) -> None:
         note(f"{file.name}: {name} {value}")
     note(f"wrote {out}: {len(t):,} rows")
     if page and out.is_file() and not out.is_relative_to("/dev"):
-        from .reporting import write_report
+        from .plots import write_report
 
         static = None if job.channels.spherical else _static_tilt(job, acc, result)
         quat = _orientation(job, columns["angle"]) if job.view else None

@@ -9,7 +9,7 @@ import typer
 
 from estimation.cli import Reader, for_each_file, output_paths, reader_options
 
-from ..calibration import calibration_option
+from ...calibration import calibration_option
 
 
 class Method(enum.StrEnum):
@@ -151,7 +151,7 @@ def pendulum(
         raise ValueError(f"--radius is in metres, above 0 and below 20, not {radius:g}")
 
     from .channels import Channels
-    from .running import Job, run_file, run_live
+    from .jobs import Job, run_file, run_live
 
     job = Job(
         Channels(reader, axes, gyro, pivot, pivot_axes, spherical=spherical, turn=turn),

@@ -11,8 +11,8 @@ from jaxtyping import Float
 from estimation.cli import Reader, note
 from estimation.io import Recording
 
-from ..calibration import CalibratedReader
-from .calibration import TwoPoint
+from ...calibration import CalibratedReader
+from ..calibration import TwoPoint
 
 Matrix = Float[np.ndarray, "3 axes"]
 _AXIS = re.compile(r"[+-]?[xyz]", re.IGNORECASE)

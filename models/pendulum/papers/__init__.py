@@ -1,0 +1,1 @@
+"""The algorithms of Keir (2008), as he gave them."""
