@@ -2,7 +2,7 @@
 
 from ..core.packing import pack, unpack
 from ..core.padding import chunks, padded, padded_length, scan_chunks
-from ..core.tracing import concrete, float64, namespace, on_host
+from ..core.tracing import concrete, float64, latest, namespace, on_host
 from ..core.trees import is_traced, select, stop_gradient, take
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "concrete",
     "float64",
     "is_traced",
+    "latest",
     "namespace",
     "on_host",
     "pack",

@@ -166,7 +166,7 @@ def _replacing_damaged_executables(folder: Path) -> Iterator[None]:
         yield
 
 
-def _is_outside_transformations() -> bool:
+def is_outside_transformations() -> bool:
     current = find_top_trace(())
     with jax.core.eval_context():
         return current is find_top_trace(()) and jax.sharding.get_abstract_mesh().empty
@@ -183,7 +183,7 @@ def cached_jit(function: F) -> F:
     @functools.wraps(function)
     def cached(*args: Any, **kwargs: Any) -> Any:
         folder = _use(os.environ.get("ESTIMATION_CACHE", ""))
-        if folder is None or not is_allowed() or not _is_outside_transformations():
+        if folder is None or not is_allowed() or not is_outside_transformations():
             return jitted(*args, **kwargs)
         call, arrays = _Call.split(function, (args, kwargs))
         # An export is made for one device.

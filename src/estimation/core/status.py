@@ -2,6 +2,7 @@
 
 import enum
 import warnings
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..native import meshes
-from .tracing import namespace
+from .tracing import namespace, on_host
 from .trees import is_floating, is_traced, select
 from .trouble import Trouble, callers_level, warn, warn_when_run
 
@@ -81,6 +82,31 @@ class Status(eqx.Module):
     def success(cls) -> "Status":
         """A status without a failure, for checks of your own to start from."""
         return cls(np.int32(Cause.OK), np.int32(-1), np.int32(0))  # type: ignore[arg-type]
+
+    @classmethod
+    def of_check(
+        cls, check: Callable[..., Any], *values: Any, cause: Cause = Cause.IMPLAUSIBLE
+    ) -> "Status":
+        """Run `check(*values)`: NumPy code that raises a `ValueError` to refuse them.
+
+        A trace cannot raise, so there the check runs on the host and a refusal becomes `cause`.
+        `jit` drops it if the status is not read.
+        """
+        if not is_traced(values):
+            check(*on_host(values))
+            return cls.success()
+        traced, known = eqx.partition(values, lambda leaf: isinstance(leaf, jax.core.Tracer))
+
+        def refuses(found: Any) -> np.ndarray:
+            try:
+                check(*eqx.combine(jax.tree.map(np.asarray, found), on_host(known)))
+            except ValueError:
+                return np.array(True)
+            return np.array(False)
+
+        like, traced = jax.ShapeDtypeStruct((), bool), jax.lax.stop_gradient(traced)
+        failed = jax.pure_callback(refuses, like, traced, vmap_method="sequential")
+        return cls.success().flagged(failed, cause)
 
     def flagged(self, failed: Any, cause: Cause, row: Any = -1) -> "Status":
         """With `cause` where `failed` holds, unless there is a failure already."""

@@ -1,13 +1,14 @@
 """One piece of code for plain arrays, on which it compiles nothing, and for traced ones."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Bool, Int, PyTree
 
+from .caching import is_outside_transformations
 from .trees import is_traced
 
 T = TypeVar("T")
@@ -38,5 +39,15 @@ def concrete(tree: T, what: str, remedy: str) -> T:
 
 
 def float64() -> AbstractContextManager[Any]:
-    """A context in which JAX computes in float64, whatever its global flag says."""
-    return jax.enable_x64(True)
+    """A context in which JAX computes in float64, whatever its global flag says.
+
+    Inside `jit`, `vmap` or `grad` it does nothing: JAX lowers and differentiates the code later,
+    under the caller's flag, and cannot mix the two.
+    """
+    return jax.enable_x64(True) if is_outside_transformations() else nullcontext()
+
+
+def latest(happened: Bool[Any, " n"]) -> Int[Any, " n"]:
+    """For each row, the last row up to it where something happened; 0 before the first."""
+    rows = namespace(happened).where(happened, np.arange(len(happened)), 0)
+    return jax.lax.cummax(rows) if is_traced(rows) else np.maximum.accumulate(rows)

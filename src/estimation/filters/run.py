@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..core import loops
-from ..core.caching import _is_outside_transformations
+from ..core.caching import is_outside_transformations
 from ..core.data import Data, Row, as_arrays, rows_of
 from ..core.model import Model
 from ..core.padding import chunks, padded
@@ -229,7 +229,7 @@ def filter(
     if not (chunk is None or (isinstance(chunk, int) and chunk >= 1)):
         raise ValueError(f"chunk must be a number of rows, 1 or more, or None, not {chunk!r}")
     arguments = model, rows_of(data), as_method(method), proper_priors(static), bool(watch)
-    if chunk is None or not _is_outside_transformations():
+    if chunk is None or not is_outside_transformations():
         result = _filter(*arguments)
     else:
         result = _in_chunks(*arguments, chunk)

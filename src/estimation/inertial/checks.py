@@ -1,17 +1,15 @@
 """Checks of the arrays that users pass in. Shapes are checked always, and values when known."""
 
-import functools
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from .. import io
-from ..arrays import concrete, is_traced, namespace
+from ..arrays import concrete, namespace
 from ..core.data import Data
-from ..core.status import Cause, Status
+from ..core.status import Status
 from .rotations import Quaternions
 from .vectors import Vectors, dot, floats
 
@@ -111,35 +109,21 @@ def check_units(t: ArrayLike, *, gyr: Any = None, acc: Any = None) -> Status:
     is `IMPLAUSIBLE` if it fails. `jit` drops the test if the status is not read.
     """
     seconds = np.asarray(concrete(t, "the stamps t", "close over them"), float)
-    if not is_traced((gyr, acc)):
-        if problem := _unit_problem(seconds, gyr, acc):
-            raise ValueError(problem)
-        return Status.success()
-    failed = jax.pure_callback(
-        functools.partial(_has_unit_problem, seconds),
-        jax.ShapeDtypeStruct((), bool),
-        *jax.lax.stop_gradient((gyr, acc)),
-        vmap_method="sequential",
-    )
-    return Status.success().flagged(failed, Cause.IMPLAUSIBLE)
+    return Status.of_check(_require_si, seconds, gyr, acc)
 
 
 # A sensor may need this many rows to send its first reading.
 _WAKING_ROWS = 10
 
 
-def _unit_problem(t: np.ndarray, gyr: Any, acc: Any) -> str | None:
+def _require_si(t: np.ndarray, gyr: Any, acc: Any) -> None:
     gyr, acc = (None if x is None else floats(np.asanyarray(x)) for x in (gyr, acc))
     if len(t) > _WAKING_ROWS and acc is not None and not (np.abs(acc) > 0).any():
-        return "the accelerometer has no reading: all its rows are zero or NaN"
+        raise ValueError("the accelerometer has no reading: all its rows are zero or NaN")
     if len(t) > _WAKING_ROWS and gyr is not None and np.isnan(gyr).all():
-        return "the gyroscope has no reading: all its rows are NaN"
+        raise ValueError("the gyroscope has no reading: all its rows are NaN")
     try:
         io.check_imu(t, gyr=gyr, acc=acc)
     except ValueError as error:
-        return f"{error}. Give s, rad/s and m/s², or pass check=False if these are right"
-    return None
-
-
-def _has_unit_problem(t: np.ndarray, gyr: Any, acc: Any) -> np.ndarray:
-    return np.array(_unit_problem(t, gyr, acc) is not None)
+        advice = "Give s, rad/s and m/s², or pass check=False if these are right"
+        raise ValueError(f"{error}. {advice}") from None
