@@ -1,11 +1,12 @@
-from .calibrating import calibrate as calibrate
+from .cli.logs import read_run as read_run
+from .clocks import synchronize as synchronize
 from .config import load_robot as load_robot
-from .live import Navigator as Navigator
-from .logs import read_run as read_run
+from .estimate import calibrate as calibrate
 from .model import InertialModel as InertialModel
 from .model import WheelModel as WheelModel
 from .navigation import Navigation as Navigation
 from .navigation import navigate as navigate
+from .navigator import Navigator as Navigator
 from .noise import Noise as Noise
 from .planar import odometry as odometry
 from .preprocessing import clean_pose as clean_pose
@@ -15,7 +16,6 @@ from .preprocessing import wheel_angles as wheel_angles
 from .robot import Mount as Mount
 from .robot import Robot as Robot
 from .run import Run as Run
-from .simulator import Drive as Drive
-from .simulator import simulate as simulate
+from .simulate import Drive as Drive
+from .simulate import simulate as simulate
 from .stored import Calibration as Calibration
-from .timing import synchronize as synchronize

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 import estimation as est
 from estimation import io
 
-from .inputs import SLIP, aligned, inertial_data, wheel_input, wheel_rates
 from .model import InertialState, WheelInput, build_model
 from .noise import Noise
+from .prepare import SLIP, aligned, inertial_data, wheel_input, wheel_rates
 from .preprocessing import angle_noise
 from .robot import Robot, as_robot
 from .run import Run, check_run

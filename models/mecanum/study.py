@@ -10,13 +10,25 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import estimation as est
 
-from . import simulator
-from .inputs import inertial_data
 from .model import build_model
 from .navigation import POSE
 from .noise import Noise
 from .planar import reckon
+from .prepare import inertial_data
 from .run import interpolate, running_sum
+from .simulate import (
+    CREEP,
+    IMU_RATE,
+    WHEEL_RATE,
+    count_moves,
+    example_robot,
+    figure_path,
+    measured_imu,
+    move_start,
+    perfect_imu,
+    rolling,
+    spin_envelope,
+)
 
 
 class _Readings(NamedTuple):
@@ -38,12 +50,12 @@ def slip(duration: float = 30.0) -> est.Study:
     The robot is calibrated and its clocks agree. In every move, one wheel chosen at random spins
     for a second, by the share `excess` of its speed.
     """
-    robot, moves = simulator.example_robot(), simulator.count_moves(duration)
-    path, stride = simulator.figure_path(moves), round(simulator.IMU_RATE / simulator.WHEEL_RATE)
-    t = np.arange(stride * int(duration * simulator.WHEEL_RATE) + 1) / simulator.IMU_RATE
+    robot, moves = example_robot(), count_moves(duration)
+    path, stride = figure_path(moves), round(IMU_RATE / WHEEL_RATE)
+    t = np.arange(stride * int(duration * WHEEL_RATE) + 1) / IMU_RATE
     wheel_t, wheels, tick = t[::stride], len(robot.names), robot.tick or 0.0
-    rolled = simulator.rolling(robot, path(t))
-    perfect = simulator.perfect_imu(robot.imu, path, lambda t: np.zeros((len(t), 3)), t)
+    rolled = rolling(robot, path(t))
+    perfect = perfect_imu(robot.imu, path, lambda t: np.zeros((len(t), 3)), t)
 
     def simulate(key: PRNGKeyArray, excess: float) -> tuple[np.ndarray, _Readings]:
         keys = iter(jax.random.split(key, 12))
@@ -51,14 +63,14 @@ def slip(duration: float = 30.0) -> est.Study:
         def normal(size: tuple[int, ...]) -> Array:
             return jax.random.normal(next(keys), size)
 
-        begins = simulator.move_start(np.arange(moves)) + jax.random.uniform(
+        begins = move_start(np.arange(moves)) + jax.random.uniform(
             next(keys), (moves,), minval=0.3, maxval=1.7
         )
         chosen = jax.nn.one_hot(jax.random.randint(next(keys), (moves,), 0, wheels), wheels)
-        spinning = excess * simulator.spin_envelope(t[1:, None] - begins, 1.0) @ chosen
-        turned = running_sum(rolled * (1 + simulator.CREEP * normal(rolled.shape) + spinning))
+        spinning = excess * spin_envelope(t[1:, None] - begins, 1.0) @ chosen
+        turned = running_sum(rolled * (1 + CREEP * normal(rolled.shape) + spinning))
         angles = tick * jnp.round(interpolate(t, turned, wheel_t) / tick)
-        imu = simulator.measured_imu(t, *perfect, rolled, normal, (next(keys), next(keys)))
+        imu = measured_imu(t, *perfect, rolled, normal, (next(keys), next(keys)))
         return path(wheel_t), _Readings(jnp.hstack(imu), angles)
 
     def odometry(readings: _Readings) -> _Path:
@@ -67,7 +79,7 @@ def slip(duration: float = 30.0) -> est.Study:
 
     def fusion(dof: float) -> Any:
         # The defaults leave room for an imperfect calibration, which this robot does not have.
-        noise = Noise(creep=simulator.CREEP / math.sqrt(stride), wheel_rate=0.005, dof=dof)
+        noise = Noise(creep=CREEP / math.sqrt(stride), wheel_rate=0.005, dof=dof)
         model = build_model(robot, noise, np.zeros(3), imu=True)
 
         def estimate(readings: _Readings) -> _Path:

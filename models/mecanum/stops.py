@@ -9,10 +9,10 @@ from scipy import ndimage
 import estimation as est
 from estimation import io
 
-from .inputs import aligned, means_between
 from .model import GRAVITY, InertialInput, build_model
 from .noise import Noise
 from .planar import body_travel
+from .prepare import aligned, means_between
 from .preprocessing import angle_noise, tilt_of
 from .robot import Mount, Robot
 from .run import Run, integral, interpolate

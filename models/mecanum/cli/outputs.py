@@ -9,10 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from estimation import io, report
 
-from .navigation import Navigation
-from .planar import as_complex, mounted, odometry
-from .robot import Mount, Robot
-from .run import Run, interpolate
+from ..navigation import Navigation
+from ..planar import as_complex, mounted, odometry
+from ..robot import Mount, Robot
+from ..run import Run, interpolate
 
 
 def write_tum(path: Path, found: Navigation) -> Path:

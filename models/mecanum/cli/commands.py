@@ -9,11 +9,11 @@ import typer
 
 from estimation.cli import Reader, note, reader_options
 
-from ..calibration import calibration_option
+from ...calibration import calibration_option
 
 if TYPE_CHECKING:
-    from .noise import Noise
-    from .run import Run
+    from ..noise import Noise
+    from ..run import Run
 
 app = typer.Typer(
     help="Calibrate and navigate Mecanum and omni-wheel robots.",
@@ -90,7 +90,8 @@ def calibrate(
     """
     import numpy as np
 
-    from . import calibrating, outputs
+    from .. import estimate
+    from . import outputs
     from .logs import read_any_robot
 
     for name, files in (("pose", pose), ("imu", imu)):
@@ -104,7 +105,7 @@ def calibrate(
         for i, log in enumerate(logs)
     ]
     chosen: Any = reference and reference.value
-    result = calibrating.calibrate(runs, nominal, reference=chosen, sync=False, noise=levels)
+    result = estimate.calibrate(runs, nominal, reference=chosen, sync=False, noise=levels)
     result.save(out)
     print(result)
 
@@ -156,9 +157,10 @@ def navigate(
     """Estimate the chassis's path from the wheels and the IMU, and flag wheel slip."""
     import numpy as np
 
-    from . import navigation, outputs
+    from .. import navigation
+    from ..planar import mounted
+    from . import outputs
     from .logs import read_any_robot
-    from .planar import mounted
 
     plot = _checked_outputs(out, plot, states, [robot, log, *filter(None, [imu, pose])])
     known, levels = read_any_robot(robot), _noise(noise)
@@ -206,7 +208,7 @@ def _checked_outputs(out: Path, plot: Path | None, extra: Path | None, inputs: l
 
 
 def _noise(entries: list[str] | None) -> "Noise":
-    from .noise import Noise
+    from ..noise import Noise
 
     names, levels = [field.name for field in dataclasses.fields(Noise)], {}
     for entry in entries or ():
@@ -223,9 +225,9 @@ def _noise(entries: list[str] | None) -> "Noise":
 def _read(
     log: Path, robot: Any, pose: Any, imu: Any, layout: tuple, reader: Reader, sync: bool
 ) -> "Run":
+    from ..clocks import synchronize
+    from ..preprocessing import clean_pose
     from .logs import read_run
-    from .preprocessing import clean_pose
-    from .timing import synchronize
 
     wheel_columns, wheel_unit, increments, pose_columns, topics = layout
 

@@ -11,9 +11,9 @@ from jaxtyping import Float
 from estimation import io
 from estimation.cli import note
 
-from .preprocessing import cluster_pose, planar_pose, wheel_angles
-from .robot import Robot
-from .run import integral
+from ..preprocessing import cluster_pose, planar_pose, wheel_angles
+from ..robot import Robot
+from ..run import integral
 
 _SCALES = {"rad": 1.0, "deg": math.pi / 180, "rad/s": 1.0, "deg/s": math.pi / 180}
 _SCALES |= {"rpm": math.tau / 60, "ticks": 1.0, "ticks/s": 1.0}

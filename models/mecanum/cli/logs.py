@@ -10,11 +10,11 @@ import numpy as np
 from estimation import io
 from estimation.cli import Reader, note
 
+from ..config import load_robot
+from ..robot import Robot, as_robot
+from ..run import Run
+from ..stored import FORMAT, Calibration
 from . import bags, columns
-from .config import load_robot
-from .robot import Robot, as_robot
-from .run import Run
-from .stored import FORMAT, Calibration
 
 PathLike = str | os.PathLike[str]
 

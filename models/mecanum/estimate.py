@@ -10,15 +10,15 @@ import numpy as np
 import estimation as est
 
 from . import drift
+from .clocks import synchronize
 from .fitting import Fit, fit_segments
-from .inertial import imu_tilt, inertial_segments
 from .noise import Noise
 from .preprocessing import clean_pose
 from .robot import Robot, as_robot
 from .run import Run, check_run
 from .segments import joined, optical_segments
+from .stops import imu_tilt, inertial_segments
 from .stored import Calibration
-from .timing import synchronize
 
 
 def calibrate(

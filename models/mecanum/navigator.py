@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 import estimation as est
 
-from .inputs import LONGEST_WINDOW, aligned, means_between, wheel_input, wheel_rates
 from .model import InertialInput, build_model
 from .navigation import Navigation, described, slipping
 from .noise import Noise
+from .prepare import LONGEST_WINDOW, aligned, means_between, wheel_input, wheel_rates
 from .robot import as_robot
 
 _MEMORY = 4 * LONGEST_WINDOW  # s of the IMU's past, for wheel readings that come late
