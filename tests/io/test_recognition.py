@@ -16,7 +16,7 @@ SI = "acc_*_m_s2,gyr_*_rad_s"
         ("T_ms,a_* / g,omega_* in deg/s", 1e3, False),
         ("Zeit (s),Beschleunigung * (m/s²),Gyroskop * (rad/s)", 1, True),
         ("sec,Linear Acceleration *,Angular Rate *", 1, True),
-        ("epoc (ms),accelerometerAcceleration*(G),gyroRotation*(d/s)", 1e3, False),
+        ("epoc (ms),Acceleration*(G),gyroRotation*(d/s)", 1e3, False),
         (
             "time (us),accSmooth[0] (g),accSmooth[1] (g),accSmooth[2] (g),gyro (*) [deg/s]",
             1e6,

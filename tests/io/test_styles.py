@@ -99,10 +99,6 @@ def test_what_is_left_in_doubt_is_said(motion, csv_lines, save):
     lines = csv_lines("t,acc_*_m_s2,p,q,r,mag_*_mT", motion.t, motion.acc, motion.gyr, motion.mag)
     field, missing = io.read(save(lines)).assumptions
     assert "--mag-unit" in field and "no gyroscope among p, q, r" in missing
-    header = "t,accelerometerAcceleration*(G),gyroRotation*(rad/s)"
-    path = save(csv_lines(header, motion.t, -motion.acc / G, motion.gyr))
-    assert "--acc-unit=-g" in io.read(path).assumptions[0]
-    motion.assert_read(io.read(path, acc_unit="-g"))
 
 
 def test_increments_become_rates(motion, csv_lines, save):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from .batch import for_each_file, output_paths
-from .messages import note, printable
+from .messages import note, printable, say
 from .options import Reader, reader_options
 
 if TYPE_CHECKING:
@@ -49,9 +50,9 @@ def inspect(
     def inspect_one(file: Path) -> None:
         recording = reader.read(file, timed=False, check=False)
         facts = _facts(recording)
-        print(printable(str(file)))
+        say(printable(str(file)), sys.stdout)
         for name, value in facts:
-            print(f"  {name:<11}{printable(value)}", flush=True)
+            say(f"  {name:<11}{printable(value)}", sys.stdout)
         if file in outputs:
             _save(outputs[file], file.name, recording, facts)
             note(f"wrote {outputs[file]}")

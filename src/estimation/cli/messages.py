@@ -2,6 +2,7 @@
 
 import os
 import sys
+from typing import TextIO
 
 EXPECTED_ERRORS = (ValueError, OSError, RuntimeError, MemoryError, ImportError)
 
@@ -17,7 +18,15 @@ def printable(text: str) -> str:
 
 def note(message: str) -> None:
     """Print one line on standard error: an assumption, a warning or progress."""
-    print(printable(message), file=sys.stderr, flush=True)
+    say(printable(message), sys.stderr)
+
+
+def say(line: str, stream: TextIO) -> None:
+    """Print a line. If its reader has gone, as with `| head`, the work goes on in silence."""
+    try:
+        print(line, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def describe(error: BaseException) -> str:

@@ -19,8 +19,12 @@ if TYPE_CHECKING:
 _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "rate": (float | None, "HZ", "Sample rate, for a file without time stamps."),
     "time_unit": (str | None, "UNIT", "Unit of the time column: s, ms, us or ns."),
-    "acc_unit": (str | None, "UNIT", "Accelerometer unit: m/s2, g, mg or raw."),
-    "gyr_unit": (str | None, "UNIT", "Gyroscope unit: rad/s, deg/s, mdps or raw."),
+    "acc_unit": (
+        str | None,
+        "UNIT",
+        "Accelerometer unit: m/s2, g, mg, g/2048 or raw; -g for Apple's signs.",
+    ),
+    "gyr_unit": (str | None, "UNIT", "Gyroscope unit: rad/s, deg/s, mdps, deg/s/16.4 or raw."),
     "mag_unit": (str | None, "UNIT", "Magnetometer unit: uT, nT, mT, T, gauss, mG or raw."),
     "column": (
         list[str] | None,

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from . import cells, limits, names, units
-from .reader import require
-from .recognition import channels, clock, plausibility, scaling
+from .recognition import channels, choosing, clock, plausibility, scaling, statements, turning
 from .recognition.channels import Columns
 from .recognition.dates import dated_seconds, seconds_of_day
 from .sheet import Sheet, listing
@@ -192,30 +191,39 @@ class _Vectors:
         elif len(sensors) > 1:
             notes.append(f"it holds several sensors ({listing(sensors)}); read {name} (--sensor)")
         others = [signal for signal in sensors[name] if signal.quantity not in columns]
-        chosen = channels.choose(others, notes) | channels.named_signals(parts, found, columns)
+        chosen = choosing.choose(others, notes) | channels.named_signals(parts, found, columns)
         if "free" in chosen:  # the check below says so if it really lacks gravity
             chosen.setdefault("acc", chosen["free"])
         self.signals = {kind: chosen[kind] for kind in given if kind in chosen}
         if need:
-            require(need, list(self.signals), table.source, parts)
-        self.scales = {}
-        self.in_si = set()
-        for kind, signal in self.signals.items():
-            unit = scaling.declared_unit(kind, signal, table, given[kind], notes)
-            if unit is None and kind != "mag":
-                in_g = kind == "acc" and 0.7 < np.linalg.norm(signal.values(table)) < 1.3
-                usual = "g" if in_g else "m/s2" if kind == "acc" else "rad/s"
-                unit = scaling.note_assumed(kind, usual, "until more has arrived", notes)
-            unit = unit or scaling.RAW
-            if unit.name != "raw":
-                self.in_si.add(kind)
-            elif kind != "mag" and unit.origin != "option" and check:
-                raise scaling.unknown_unit(kind, signal.values(table), table.source)
-            self.scales[kind] = unit.scale * np.array(signal.signs[:3])
+            choosing.require(need, list(self.signals), table.source, parts)
+        self.scaler = scaling.Scaler(table.source, np.zeros(1), given, tuple(need), check, notes)
+        self.scales = {kind: self._scale(kind, one, table) for kind, one in self.signals.items()}
         for note in notes:
             report(note)
         self.kept: list[Sample] = []
         self.deadlines = list(_CHECK_AFTER_SECONDS) if check else []
+
+    def _scale(self, kind: str, signal: channels.Signal, table: Sheet) -> np.ndarray:
+        """Go by the first row. A guess stands until `check_units` knows better."""
+        scaler, first = self.scaler, signal.values(table)
+        stored, factor = scaling.Stored(first, signal, table), 1.0
+        if scaler.given[kind] is None and (multiplier := statements.multiplier(table, kind)):
+            stored, factor = stored._replace(values=first * multiplier), multiplier
+        unit, usual = scaler.declared(kind, stored), getattr(stored.vendor, kind)
+        if kind == "acc":
+            # One row in motion, or of zeros, has no length to go by.
+            sizes = [*usual, "m/s2", "g"]
+            fit = next((size for size in sizes if scaling.fits_gravity(stored.values, size)), None)
+            unit = unit or scaler.assume(kind, fit or sizes[0], "until more has arrived")
+            factor *= scaler.acc_sign(stored, unit, is_part=signal.quantity == "free")
+        elif unit is None and (usual or kind == "gyr"):
+            origin = "vendor" if usual else "values"
+            unit = scaler.assume(kind, (*usual, "rad/s")[0], "until more has arrived", origin)
+        unit = scaler.units[kind] = unit or scaling.RAW
+        if unit.name == "raw" and kind != "mag" and unit.origin != "option":
+            scaler.doubt(*scaling.unknown_unit(kind, first))
+        return factor * unit.scale * np.array(signal.signs[:3])
 
     def sample(self, t: float, values: dict[str, float]) -> Sample:
         vectors: dict[str, Any] = {
@@ -231,15 +239,31 @@ class _Vectors:
         return sample
 
     def check_units(self) -> None:
-        arrays = {k: np.array([getattr(s, k) for s in self.kept]) for k in self.in_si - {"mag"}}
+        known = self.scaler.units
+        t = np.array([sample.t for sample in self.kept])
+        gyr, acc = (
+            np.array([getattr(sample, kind) for sample in self.kept])
+            if kind in known and known[kind].name != "raw"
+            else None
+            for kind in ("gyr", "acc")
+        )
         try:
-            plausibility.check_imu([sample.t for sample in self.kept], **arrays)
+            plausibility.check_imu(t, gyr=gyr, acc=acc)
         except ValueError as error:
             if "removed" in str(error) and "acc" not in self.need:
                 self.report(str(error))
                 return
             advice = "--acc-unit and --gyr-unit set the units; --no-check accepts it"
             raise ValueError(f"{self.source}: {error} ({advice})") from None
+        if gyr is not None and known["gyr"].origin == "values":
+            found = plausibility.gyr_unit(t, gyr, acc, turning.measure(t, gyr, acc))
+            if found.name == "deg/s":
+                raise ValueError(
+                    f"{self.source}: the gyroscope is probably in deg/s, {found.reason}; pass "
+                    "--gyr-unit deg/s"
+                )
+            if found.name is None and not self.deadlines:
+                self.scaler.doubt(*scaling.unknown_unit("gyr", gyr))
 
 
 class _Timer:
@@ -255,7 +279,7 @@ class _Timer:
     ) -> None:
         self.source, self.report = table.source, report
         self.header = clock.time_column(table) if column is None else table.find(str(column))
-        self.stated = clock.stated_rate(table)
+        self.stated = statements.rate(table)
         self.scale: float | None
         self.fraction = None
         if rate or self.header is None:

@@ -109,13 +109,18 @@ def variant_rank(variant: tuple[str, ...]) -> int:
     return sum(_VARIANTS[word] for word in variant)
 
 
-def _named_quantity(tokens: list[str]) -> str | None:
+def _quantity(tokens: list[str]) -> str | None:
     named = [_QUANTITIES[token] for token in tokens if token in _QUANTITIES]
     if "acc" in named and {"angular", "ang", "rotational"} & {*tokens}:
         return "other"
     if not named and {"rotation", "ang"} & {*tokens} and {"rate", "vel", "velocity"} & {*tokens}:
         return "gyr"
     return named[-1] if named else None
+
+
+def named_quantity(name: str) -> str | None:
+    """What a name speaks of, if anything: "gyr" for "Gyroscope" or "/camera/gyro/sample"."""
+    return _quantity(list(words(_gravity_spelled(name))))
 
 
 def _label(tokens: list[str]) -> tuple[str, ...]:
@@ -125,7 +130,7 @@ def _label(tokens: list[str]) -> tuple[str, ...]:
 
 def _with_usual_axes(tokens: list[str], unit_kind: str | None) -> list[str]:
     """Spell a roll rate as a gyroscope's x, and a quaternion's i as its x."""
-    quantity = _named_quantity(tokens)
+    quantity = _quantity(tokens)
     if _AXES.keys() & set(tokens) - {"w", "real"}:
         return tokens
     if quantity == "quat" or tokens[:1] == ["q"]:
@@ -136,9 +141,20 @@ def _with_usual_axes(tokens: list[str], unit_kind: str | None) -> list[str]:
     return tokens
 
 
+def _gravity_spelled(name: str) -> str:
+    """Keep "acceleration with gravity" and "without gravity" from passing for gravity itself."""
+    if not re.search("acc", name, re.I):
+        return name
+    word = r"[ _.-]?(?:gravity|grav|g(?![a-z]))"
+    name = re.sub(
+        rf"(?:without|excluding|excl|minus|(?<![a-z])no){word}", " free ", name, flags=re.I
+    )
+    return re.sub(rf"(?:including|incl|with|plus){word}", " total ", name, flags=re.I)
+
+
 def channel(name: str, unit: str, context: str = "") -> Channel | None:
     """Recognise a column. `context`, the name of its file or topic, completes a bare "x"."""
-    tokens = list(words(name))
+    tokens = list(words(_gravity_spelled(name)))
     if _NOT_SAMPLES.intersection(tokens) or tokens[:2] in (["b", "w"], ["b", "a"]):
         return None
     unit_kind = kind_of(unit) if unit else None
@@ -153,7 +169,7 @@ def channel(name: str, unit: str, context: str = "") -> Channel | None:
         return None
     place = axes[-1]
     axis = tokens.pop(place)
-    quantity = _named_quantity(tokens)
+    quantity = _quantity(tokens)
     if quantity is None:
         letter = next(
             (i for i in (place - 1, 0) if tokens[i : i + 1] and tokens[i] in _LETTERS), -1
@@ -164,8 +180,10 @@ def channel(name: str, unit: str, context: str = "") -> Channel | None:
                 quantity = "acc"
         elif axis not in _AXES and tokens not in (["value"], ["values"]):
             return None
-        elif not _label(tokens) and (quantity := _named_quantity(list(words(context)))):
-            tokens += [word for word in words(context) if word in _WITHOUT_GRAVITY]
+        elif not _label(tokens) and (quantity := named_quantity(context)):
+            tokens += [
+                word for word in words(_gravity_spelled(context)) if word in _WITHOUT_GRAVITY
+            ]
         elif unit_kind in ("acc", "gyr", "mag"):
             quantity = unit_kind
     if quantity in (None, "other"):
@@ -182,7 +200,7 @@ def channel(name: str, unit: str, context: str = "") -> Channel | None:
 
 def context_words(context: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The label and the variant in the name of a file, sheet or topic."""
-    tokens = list(words(context))
+    tokens = list(words(_gravity_spelled(context)))
     return _label(tokens), tuple(token for token in tokens if token in _VARIANTS)
 
 

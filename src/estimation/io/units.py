@@ -26,11 +26,11 @@ _UNITS: dict[str, list[tuple[str, float, str]]] = {
         ("ft/s2", 0.3048, ""),
     ],
     "gyr": [
-        ("rad/s", 1.0, "rads1 radps radsec radianss radianssec radianspersecond"),
+        ("rad/s", 1.0, "rads1 radps radsec radpersec radpers radianss radianssec radianspersecond"),
         (
             "deg/s",
             DEGREE,
-            "degs1 dps degps degsec degreess degreessec degreespersecond os ds grads",
+            "degs1 dps degps degsec degpersec degreess degreessec degreespersecond os ds grads",
         ),
         ("mdps", DEGREE / 1e3, "mdegs"),
         ("mrad/s", 1e-3, ""),
@@ -38,7 +38,7 @@ _UNITS: dict[str, list[tuple[str, float, str]]] = {
         ("rpm", math.tau / 60, ""),
     ],
     "mag": [
-        ("uT", 1.0, "microtesla utesla mktl"),
+        ("uT", 1.0, "microt microtesla microteslas utesla mktl"),
         ("nT", 1e-3, "nanotesla"),
         ("mT", 1e3, "millitesla"),
         ("T", 1e6, "tesla"),
@@ -78,6 +78,12 @@ _LOOKUP = {
 }
 # Only powers of ten: any other number is more likely the sensor's range.
 _SCALED = re.compile(r"(0[.,]0*1|10+|1e-?\d\d?) ?(\D.*)", re.I)
+# Without "Hz", only a number with decimals: a whole one may be a range or a sensor's number.
+_RATE_IN_HEADER = re.compile(
+    r"(?:[ _]*@ ?|[ _]+|(?<=[(\[]))(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?) ?(k?)hz(?![a-z])"
+    r"|(?<=\()([1-9]\d+\.\d+|\d\.\d+e\+?\d+)(?=\))",
+    re.I,
+)
 
 
 def kind_of(unit: str) -> str | None:
@@ -97,21 +103,25 @@ def choices(kind: str) -> str:
     return ", ".join(name for name, _, _ in _UNITS[kind])
 
 
+def name_of(scale: float, kind: str) -> str | None:
+    return next((name for name, size, _ in _UNITS[kind] if math.isclose(size, scale)), None)
+
+
 def given_unit(unit: str | float, kind: str) -> tuple[str, float]:
-    """Understand an option's value: a unit, "raw", or the size of one count as a number.
+    """Understand an option's value: a unit, "raw", or the size of one count, as 0.01 or "g/2048".
 
     A minus sign before an accelerometer's unit reverses its axes.
     """
-    if kind == "acc" and re.match(r"-[^-]", str(unit)):
-        name, scale = given_unit(str(unit)[1:], kind)
-        return name, -scale
-    try:
-        scale = float(unit)
-    except ValueError:
-        scale = math.nan
-    if 0 < scale < math.inf:
+    text = str(unit)
+    if kind == "acc" and re.match(r"[-+][^-+]", text):
+        name, scale = given_unit(text[1:], kind)
+        return name, -scale if text[0] == "-" else scale
+    base, _, divisor = text.rpartition("/")
+    if scale := _positive(text):
         return f"{scale:g} {_UNITS[kind][0][0]}", scale
-    if found := lookup(str(unit), kind) or (kind != "t" and lookup(str(unit), "raw")):
+    if (counts := _positive(divisor)) and (whole := lookup(base, kind)):
+        return f"{whole[0]}/{counts:g}", whole[1] / counts
+    if found := lookup(text, kind) or (kind != "t" and lookup(text, "raw")):
         return found
     raise ValueError(
         f"{unit!r} is not a unit for {option(kind)}; choose from {choices(kind)}, or give the "
@@ -119,13 +129,30 @@ def given_unit(unit: str | float, kind: str) -> tuple[str, float]:
     )
 
 
+def _positive(text: str) -> float | None:
+    try:
+        return float(text) if 0 < float(text) < math.inf else None
+    except ValueError:
+        return None
+
+
 def option(kind: str) -> str:
     return f"--{'time' if kind == 't' else kind}-unit"
 
 
+def split_rate(header: str) -> tuple[str, float | None]:
+    """Take the rate out of "ACC X (148.148 Hz)" or "acc_x @ 1e2Hz"."""
+    if not (found := _RATE_IN_HEADER.search(header[:200])):
+        return header, None
+    rate = _positive((found[1] or found[3]).replace(",", "."))
+    scale = 1e3 if (found[2] or "").lower() == "k" else 1
+    rest = re.sub(r"[ ,;]+(?=[)\]])", "", header[: found.start()] + header[found.end() :])
+    return re.sub(r"\s*(\(\)|\[\])", "", rest).strip(), rate and rate * scale
+
+
 def split_unit(header: str) -> tuple[str, str]:
     """Split "Acc X (m/s^2)", "acc_x_m_s2" or "TimeMs" into a name and a unit, which may be ""."""
-    header = header[:200].translate(_WIDE_BRACKETS)
+    header = split_rate(header[:200].translate(_WIDE_BRACKETS))[0]
     header, repeat = re.fullmatch(r"(.*?)( #\d+)?", header, re.S).groups("")  # type: ignore[union-attr]
     last = re.fullmatch(r"(.*?[)\]])[\s_]*[(\[](.*)[)\]]()", header)  # gyro[0] (deg/s)
     found = last if last and kind_of(last[2]) else None
@@ -135,7 +162,9 @@ def split_unit(header: str) -> tuple[str, str]:
             return name + rest + repeat, inside.strip()
         if not rest and not re.fullmatch(r"[\d\W]*|[xyzwXYZW]", inside):
             return name + repeat, inside.strip()
-    for cut in re.finditer(r"[\s_,]+(?:in[\s_]+|/\s*)?|/|(?<=[a-z])(?=[A-Z])", header):
+    for cut in re.finditer(
+        r"[\s_,]+(?:in[\s_]+|/\s*)?|/|(?<=[a-z])(?=[A-Z])|(?<=[a-z][XYZ])(?=[A-Z][a-z])", header
+    ):
         name, unit = header[: cut.start()], header[cut.end() :]
         kind = kind_of(unit)
         is_word = _key(unit) in _ALSO_WORDS and unit != "T"

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from ..sheet import Sheet, listing
 from .binary import optional_module, table_from_arrays, unreadable_as
 
 _INERTIAL_TYPES = ("sensor_msgs/msg/Imu", "sensor_msgs/msg/MagneticField")
+_PEEKED_MESSAGES = 20
+_YOUNG_CLOCK = 10.0  # s: a clock that reads less may really have started at zero
 
 
 class BagMessage(NamedTuple):
@@ -64,11 +67,25 @@ def read_bag(path: PathLike, *, topics: Iterable[str] | None = None) -> Iterator
             )
         connections = [c for c in reader.connections if c.topic in wanted]
         with unreadable_as(path, "ROS bag"):
+            leads = {connection.id: _lead(reader, connection) for connection in connections}
             for connection, logged, raw in reader.messages(connections) if connections else ():
                 message = reader.deserialize(raw, connection.msgtype)
-                stamp = getattr(getattr(message, "header", None), "stamp", None)
-                stamped = stamp.sec + stamp.nanosec / 1e9 if stamp else 0
-                yield BagMessage(connection.topic, stamped or logged / 1e9, message)
+                lead = leads[connection.id]
+                t = _stamp(message) or (0.0 if lead is None else logged / 1e9 + lead)
+                yield BagMessage(connection.topic, t, message)
+
+
+def _stamp(message: Any) -> float:
+    stamp = getattr(getattr(message, "header", None), "stamp", None)
+    return stamp.sec + stamp.nanosec / 1e9 if stamp else 0.0
+
+
+def _lead(reader: Any, connection: Any) -> float | None:
+    """How far a topic's stamps are ahead of the log's clock; None if a stamp of zero is real."""
+    for _, logged, raw in itertools.islice(reader.messages([connection]), _PEEKED_MESSAGES):
+        if stamp := _stamp(reader.deserialize(raw, connection.msgtype)):
+            return None if stamp < _YOUNG_CLOCK else stamp - logged / 1e9
+    return 0.0
 
 
 def inertial_tables(path: Path) -> dict[str, Sheet]:

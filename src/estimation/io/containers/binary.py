@@ -6,9 +6,10 @@ import importlib
 import itertools
 import json
 import re
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from types import ModuleType
 from typing import Any
 
@@ -20,6 +21,10 @@ from ..text.decoding import read_small_text
 from ..text.delimited import parse_blocks
 from ..units import split_unit
 
+_MATLAB_OBJECTS = (
+    "MATLAB objects such as timetables, which only MATLAB can open; export them with "
+    "writetimetable or writetable"
+)
 _HEADER_LIST = r"(columns?|cols|headers?|names|labels|channels|fields)$"
 
 
@@ -72,10 +77,26 @@ def read_matlab(path: Path) -> dict[str, Sheet]:
     from scipy.io import loadmat, whosmat
 
     with unreadable_as(path, "MATLAB file"), path.open("rb") as file:
-        size = sum(8 * int(np.prod(shape, dtype=float)) for _, shape, _ in whosmat(file))
-        limits.check_size(path, size, limits.FILE_BYTES)
-        content = loadmat(file, simplify_cells=True)
-    return tables_from_mapping({k: v for k, v in content.items() if k[:2] != "__"}, str(path))
+        with contextlib.suppress(TypeError):  # which an object raises, for want of a shape
+            size = sum(8 * int(np.prod(shape, dtype=float)) for _, shape, _ in whosmat(file))
+            limits.check_size(path, size, limits.FILE_BYTES)
+        with warnings.catch_warnings(action="ignore"):  # SciPy names every object "None"
+            content = loadmat(file, simplify_cells=True)
+    plain = {k: v for k, v in content.items() if k[:2] != "__" and k != "None"}
+    return _beside_objects(plain, path, "__function_workspace__" in content)
+
+
+def _beside_objects(plain: dict[str, Any], path: Path, has_objects: bool) -> dict[str, Sheet]:
+    if not has_objects:
+        return tables_from_mapping(plain, str(path))
+    try:
+        tables = tables_from_mapping(plain, str(path))
+    except ValueError:
+        tables = {}
+    if not any(len(table.columns) >= 3 and len(table) > 6 for table in tables.values()):
+        raise ValueError(f"{path} holds {_MATLAB_OBJECTS}")
+    notes = (f"skipped {_MATLAB_OBJECTS}",)
+    return {key: dataclasses.replace(table, assumptions=notes) for key, table in tables.items()}
 
 
 def read_hdf5(path: Path) -> dict[str, Sheet]:
@@ -93,8 +114,10 @@ def read_hdf5(path: Path) -> dict[str, Sheet]:
         visit("", file)
         file.visititems(visit)
         limits.check_size(path, sum(item.nbytes for item in datasets.values()), limits.FILE_BYTES)
-        content.update({name: item[()] for name, item in datasets.items()})
-    return tables_from_mapping(content, str(path))
+        has_objects = "#subsystem#" in file  # where MATLAB 7.3 keeps them, with #refs#
+        hidden = ("#subsystem#", "#refs#") if has_objects else ()
+        content.update({n: item[()] for n, item in datasets.items() if not n.startswith(hidden)})
+    return _beside_objects(content, path, has_objects)
 
 
 def read_parquet(path: Path) -> dict[str, Sheet]:
@@ -289,13 +312,19 @@ def tables_from_mapping(data: Mapping[Any, Any], source: str) -> dict[str, Sheet
 
 
 def table_from_arrays(
-    arrays: Mapping[str, np.ndarray], attributes: dict[str, Any], source: str = "the data"
+    arrays: Mapping[str, np.ndarray],
+    attributes: dict[str, Any],
+    source: str = "the data",
+    notes: tuple[str, ...] = (),
 ) -> Sheet:
     limits.check_columns(source, sum(array.size // len(array) for array in arrays.values()))
     columns, units = {}, {}
     for name, array in arrays.items():
         stem, unit = split_unit(name)
-        for key in (f"{name}/units", f"{name}/unit", f"{name}/Units", f"{name}_unit"):
+        keys = [f"{name}/units", f"{name}/unit", f"{name}/Units", f"{name}_unit"]
+        if re.search(r"(^|/)values?(\.[xyz])?$", name):  # the unit is the whole stream's
+            keys += [f"{group}/units" for group in map(str, PurePosixPath(name).parents)]
+        for key in keys:
             unit = unit or str(attributes.get(key, ""))
         for index in np.ndindex(array.shape[1:]):
             parts = [str(i + 1) for i in index]
@@ -304,4 +333,11 @@ def table_from_arrays(
             header = "_".join([stem, *parts]) if index else name
             columns[header], units[header] = array[(slice(None), *index)], unit
     whole = {name: array for name, array in arrays.items() if array.ndim > 1}
-    return Sheet(columns=columns, units=units, arrays=whole, attributes=attributes, source=source)
+    return Sheet(
+        columns=columns,
+        units=units,
+        arrays=whole,
+        attributes=attributes,
+        source=source,
+        assumptions=notes,
+    )

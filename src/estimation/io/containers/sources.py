@@ -16,21 +16,13 @@ from typing import IO, Any, NamedTuple
 from .. import limits
 from ..sheet import Sheet, listing
 from ..text.delimited import read_delimited
-from . import bags, binary
+from . import bags, binary, refused, ulog
 
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".gcsv")
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
-}
-_REFUSED = {
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as .xlsx or CSV",
-    b"version https://git-lfs": "a Git LFS pointer; fetch the real file with git lfs pull",
-    **{
-        bytes([0x80, protocol]): "a pickle, and loading one can run code; save it as CSV or .npz"
-        for protocol in range(2, 6)
-    },
 }
 
 
@@ -50,16 +42,19 @@ def open_source(source: Any, *, encoding: str | None = None, decimal: str | None
         return _open_files(listing(map(str, source), 3), [Path(p) for p in source], options, True)
     if isinstance(source, str | Path) and str(source) == "-":
         name = "standard input"
-        return Source(name, {"": _read_stream(sys.stdin.buffer, name, options)}, [])
+        return Source(name, _read_stream(sys.stdin.buffer, name, options), [])
     if hasattr(type(source), "read"):
-        return Source("the stream", {"": _read_stream(source, "the stream", options)}, [])
+        return Source("the stream", _read_stream(source, "the stream", options), [])
     if not isinstance(source, str | os.PathLike):
         return Source("the data", binary.from_python(source), [])
     path = Path(source)
     if bags.is_bag(path):
         return Source(str(path), bags.inertial_tables(path), [path])
     if path.is_dir():
-        return _open_files(str(path), _nearest_text_files(path), options, False)
+        files = _nearest_text_files(path)
+        for other in () if files else itertools.islice(path.iterdir(), limits.FOLDER_FILES):
+            refused.check_format(other, b"")
+        return _open_files(str(path), files, options, False)
     return _open_file(path, options)
 
 
@@ -80,7 +75,7 @@ def _stem(name: str) -> str:
     return re.sub(r"(\.[a-z]\w{1,6})?(\.gz|\.bz2|\.xz)?$", "", name, count=1, flags=re.I)
 
 
-def _read_stream(stream: IO[Any], name: str, options: dict[str, Any]) -> Sheet:
+def _read_stream(stream: IO[Any], name: str, options: dict[str, Any]) -> dict[str, Sheet]:
     content = bytearray()
     while chunk := stream.read(2**24):
         content += chunk.encode() if isinstance(chunk, str) else chunk
@@ -92,11 +87,9 @@ def _open_file(path: Path, options: dict[str, Any]) -> Source:
     with path.open("rb") as file:
         limits.check_size(path, path.stat().st_size, limits.FILE_BYTES)
         if not file.seekable():
-            return Source(str(path), {"": _read_stream(file, str(path), options)}, [])
+            return Source(str(path), _read_stream(file, str(path), options), [])
         head = file.read(1024)
-    for mark, what in _REFUSED.items():
-        if head.startswith(mark):
-            raise ValueError(f"{path} is {what}")
+    refused.check_format(path, head)
     if head.startswith(b"PK\x03\x04"):
         return _open_archive(path, options)
     if head.startswith(b"\x93NUMPY"):
@@ -105,6 +98,8 @@ def _open_file(path: Path, options: dict[str, Any]) -> Source:
         parts = binary.read_hdf5(path)
     elif head.startswith(b"MATLAB 5") or path.suffix.lower() == ".mat":
         parts = binary.read_matlab(path)
+    elif head.startswith(b"ULog\x01"):
+        parts = ulog.read_ulog(path)
     elif head.startswith(b"PAR1"):
         parts = binary.read_parquet(path)
     elif path.suffix.lower() in (".json", ".jsonl", ".ndjson") or re.match(rb'[\s\[]*{\s*"', head):
@@ -112,7 +107,8 @@ def _open_file(path: Path, options: dict[str, Any]) -> Source:
     else:
         opener = next((o for mark, o in _COMPRESSED.items() if head.startswith(mark)), open)
         with binary.unreadable_as(path, "text file"), opener(path, "rb") as file:
-            parts = {_stem(path.name): read_delimited(file, str(path), **options)}
+            tables = read_delimited(file, str(path), **options)
+        parts = {kind or _stem(path.name): table for kind, table in tables.items()}
     return Source(str(path), parts, [path])
 
 
@@ -129,9 +125,10 @@ def _open_archive(path: Path, options: dict[str, Any]) -> Source:
 
         def read(member: str) -> dict[str, Sheet]:
             with binary.unreadable_as(path, "zip archive"), archive.open(member) as file:
-                table = read_delimited(file, f"{path}/{member}", **options)
+                tables = read_delimited(file, f"{path}/{member}", **options)
             nested = sum(PurePosixPath(m).name == PurePosixPath(member).name for m in members) > 1
-            return {_stem(member if nested else PurePosixPath(member).name): table}
+            stem = _stem(member if nested else PurePosixPath(member).name)
+            return {f"{stem} {kind}".strip(): table for kind, table in tables.items()}
 
         texts = sorted(m for m in members if _is_text_file(PurePosixPath(m).name))
         return _gather(str(path), texts, read, False)._replace(files=[path])

@@ -53,7 +53,7 @@ def open_output(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Iterator[
     path = check_output(path, inputs=inputs)
     # A pipe, a device or a redirected standard output must not be replaced.
     if (path.exists() and not path.is_file()) or str(path) == "/dev/stdout":
-        with path.open("ab") as file:
+        with _naming(path), path.open("ab") as file:
             yield file
         return
     target = Path(os.path.realpath(path))
@@ -65,7 +65,7 @@ def open_output(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Iterator[
         reason = "a file is in the way" if isinstance(error, FileExistsError) else error.strerror
         raise OSError(error.errno, f"cannot write it ({reason})", str(path)) from None
     try:
-        with partial.open("wb") as file:
+        with _naming(path), partial.open("wb") as file:
             if target.exists():
                 partial.chmod(stat.S_IMODE(target.stat().st_mode))
             yield file
@@ -74,6 +74,17 @@ def open_output(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Iterator[
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """A write that fails, as on a full disk, does not say to which file."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is not None or error.errno is None:
+            raise
+        raise OSError(error.errno, f"cannot write it ({error.strerror})", str(path)) from None
 
 
 def write_bytes(path: PathLike, content: bytes, *, inputs: Iterable[PathLike] = ()) -> Path:

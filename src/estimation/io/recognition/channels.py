@@ -8,15 +8,12 @@ import numpy as np
 
 from .. import names
 from ..sheet import Sheet, listing, numbers
-from ..units import GRAVITY, split_unit
+from ..units import split_unit
 from . import vendors
 
 Columns = Mapping[str, str | int | Sequence[str | int]]
 ROLES = {"t": 1, "gyr": 3, "acc": 3, "mag": 3, "quat": 4}
 _MATRIX = [f"mat[{row}][{column}]" for row in "123" for column in "123"]  # as Xsens writes it
-_REFERENCE = frozenset(
-    ["ref", "reference", "opt", "optical", "gt", "truth", "true", "mocap", "vicon"]
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,25 +80,6 @@ def find_signals(parts: dict[str, Sheet]) -> list[Signal]:
     return signals
 
 
-def with_unnamed_acc(signals: list[Signal], parts: dict[str, Sheet]) -> list[Signal]:
-    """Take a lone x, y, z or gx, gy, gz for an accelerometer, if it has the length of gravity."""
-    if len(parts) > 1 or len(signals) > 1:
-        return signals
-    ((part, table),) = parts.items()
-    stem = "g" if signals else ""
-    if not all(stem + axis in table for axis in "xyz"):
-        return signals
-    headers = tuple(table.find(stem + axis) for axis in "xyz")
-    if any(table.units[h] or table.columns[h].dtype.kind not in "iuf" for h in headers):
-        return signals
-    lengths = np.linalg.norm(table.stack(headers), axis=1)
-    is_gravity = any(np.mean(np.abs(lengths / size - 1) < 0.15) > 0.5 for size in (1, GRAVITY))
-    if not is_gravity or (signals and signals[0].headers != headers):
-        return signals
-    note = f"took {', '.join(headers)} for an accelerometer, by their length (--column chooses)"
-    return [Signal("acc", part, headers, note=note)]
-
-
 def incomplete_groups(parts: dict[str, Sheet]) -> list[str]:
     """Describe the vectors that lack an axis."""
     return [
@@ -116,8 +94,8 @@ def _groups(part: str, table: Sheet) -> dict[tuple, dict[str, str]]:
     vendor = vendors.identify(table)
     groups: dict[tuple, dict[str, str]] = {}
     for header in table:
-        name = vendors.rename(vendor, split_unit(header)[0])
-        found = names.channel(name, table.units[header], vendors.rename(vendor, part))
+        name = vendor.rename(split_unit(header)[0])
+        found = names.channel(name, table.units[header], vendor.rename(part))
         if found is None:
             continue
         label = found.label
@@ -141,7 +119,10 @@ def named_signals(
         entries = str(given).split(",") if isinstance(given, str | int) else map(str, given)
         wanted = [entry.strip() for entry in entries]
         errors = []
-        for part, table in parts.items():
+        # Tables of several sensors may have the same headers; their own names tell them apart.
+        for part, table in sorted(
+            parts.items(), key=lambda item: names.named_quantity(item[0]) != role
+        ):
             try:
                 chosen[role] = _named_signal(role, part, table, wanted, found)
                 break
@@ -207,30 +188,3 @@ def find_sensor(wanted: str, sensors: Sequence[str], source: str) -> str:
         problem = "has several sensors like" if found else "has no sensor"
         raise ValueError(f"{source} {problem} {wanted!r}; --sensor takes {listing(sensors)}")
     return found[0]
-
-
-def choose(signals: list[Signal], notes: list[str]) -> dict[str, Signal]:
-    """Pick one signal for each quantity, and say which others were passed over."""
-    chosen: dict[str, Signal] = {}
-    for quantity in ("gyr", "acc", "free", "gravity", "mag", "quat"):
-        home = next(iter(chosen.values()), None)
-
-        def rank(signal: Signal, home: Signal | None = home) -> tuple:
-            spelled = names.words(signal.headers[0])
-            is_reference = signal.quantity == "quat" and bool(_REFERENCE & set(signal.label))
-            is_foreign = home is not None and signal.label != home.label
-            is_preferred = is_reference or "total" in spelled
-            # Beside another gyroscope, gx is more likely gravity.
-            return not is_preferred, is_foreign, names.variant_rank(signal.variant), "g" in spelled
-
-        ranked = sorted((s for s in signals if s.quantity == quantity), key=rank)
-        if ranked:
-            chosen[quantity] = ranked[0]
-            notes += filter(None, [ranked[0].note])
-        if len(ranked) > 1 and quantity in ROLES:
-            places = [s.headers[0] if s.part == ranked[0].part else s.part for s in ranked[1:]]
-            notes.append(
-                f"{quantity} is {ranked[0]}, not {listing(places, 4)} "
-                f"(--column {quantity}=NAME chooses)"
-            )
-    return chosen

@@ -8,15 +8,11 @@ import numpy as np
 
 from .. import names, units
 from ..sheet import Sheet, numbers
-from . import vendors
+from . import statements, vendors
 from .dates import parse_dates, seconds_of_day, without_decimal_minutes
+from .plausibility import DATES
 
-_RATE_WORDS = r"(?:sampl\w*|update|output|data|export)[ _]?(?:rate|freq\w*)|frequency|rate|fs|odr"
-_RATE_IN_TEXT = re.compile(
-    rf"(?<![a-z])({_RATE_WORDS})[\W_]{{0,6}}?(hz)?[\W_]{{0,6}}?(\d+(?:[.,]\d+(?=\s*k?hz|\W*$))?)"
-    r"[\s,;\"]*([a-z]*)",
-    re.I | re.M,
-)
+_SAMPLE_ROWS = 2000
 _MODULI = sorted(
     {2.0**bits * scale for bits in (8, 12, 15, 16, 24, 31, 32) for scale in (1, 1e-3, 1e-6)}
     | {3600.0, 86400.0, 864e5}
@@ -39,6 +35,8 @@ class Clock(NamedTuple):
     rows: np.ndarray | slice  # the rows of the table that `t` belongs to
     column: str | None
     assumptions: list[str]
+    is_certain: bool = True  # it holds dates, or its unit or rate was given
+    is_guessed: bool = False
 
 
 def find_clock(
@@ -49,62 +47,84 @@ def find_clock(
     column: str | None = None,
     t_is_seconds: bool = False,
 ) -> Clock:
+    """`rate` stands in for stamps that are absent or unusable, or that disagree with it."""
     check_rate(rate)
-    notes: list[str] = []
-    stated = stated_rate(table)
+    stated = statements.rate(table)
+    if unit is not None:
+        units.given_unit(unit, "t")
     header = table.find(column) if column else time_column(table) or _step_column(table)
     if header is None:
         return _counted(table, rate, stated)
-    stamps, known = _stamps(table, header, notes)
-    present = np.isfinite(stamps)
+    try:
+        clock = _stamped(table, header, unit, rate or stated, t_is_seconds)
+    except ValueError as error:
+        if not rate and not (stated and isinstance(error, NoClockError)):
+            raise
+        problem = str(error).removeprefix(table.source).lstrip(": ").partition(";")[0]
+    else:
+        found = 1 / typical_step(clock.t)
+        if not (expected := rate or stated) or not abs(expected / found - 1) > 0.1:
+            return clock
+        problem = f"the stamps in {header!r} give {found:.4g} Hz"
+        if not rate:
+            note = (
+                f"the file states {stated:g} Hz but {problem}; used the stamps (--rate overrides)"
+            )
+            return clock._replace(assumptions=[*clock.assumptions, note])
+    clock = _counted(table, rate, stated)
+    return clock._replace(assumptions=[f"{problem}; ignored the stamps", *clock.assumptions])
+
+
+def _stamped(
+    table: Sheet, header: str, unit: str | float | None, rate: float | None, t_is_seconds: bool
+) -> Clock:
+    notes: list[str] = []
+    stamps, scale = _stamps(table, header, notes)
+    present = _is_stamp(stamps)
     if not present.any():
-        raise ValueError(f"{table.source}: the time column {header!r} is empty")
+        raise ValueError(f"{table.source}: the time column {header!r} is empty; pass --rate HZ")
     rows: np.ndarray | slice = slice(None)
     if not present.all():
         rows = np.flatnonzero(present)
         notes.append(f"dropped {len(stamps) - len(rows):,} row(s) without a time stamp")
     stamps = unwrap(stamps[rows], header, notes)
     step = typical_step(stamps)
-    if rate and len(stamps) > 1 and not step > 0:
-        return _counted(table, rate, stated)
     if 0 < step < 4 * np.spacing(np.abs(stamps).max()):
-        if rate:
-            return _counted(table, rate, stated)
         raise ValueError(
             f"{table.source}: the stamps in {header!r} have too many digits for their step, like a "
             "date without separators; pass --rate HZ, or name another with --column t=NAME"
         )
-    if unit is not None:
+    is_dated = table.columns[header].dtype.kind not in "biuf"
+    is_guessed = scale is None and unit is None
+    if is_dated and unit is not None:
+        notes.append(f"{header!r} holds dates or times, which have no unit; ignored --time-unit")
+    elif unit is not None:
         scale = units.given_unit(unit, "t")[1]
-    elif known is not None:
-        scale = known
-        if step * scale < 2e-4 and 9e8 < stamps[0] * scale * 1e3 < 4e9:
-            raise ValueError(
-                f"{table.source}: the unit of {header!r} gives {1 / (step * scale):,.0f} Hz, and "
-                "its values look like dates in a unit 1000 times larger; pass --time-unit"
-            )
-    else:
-        assumed = 1.0 if t_is_seconds and header == "t" and step < 1e3 else None
-        try:
-            scale = assumed or guess_scale(
-                table.source, header, stamps[0], step, rate or stated, notes, table.units[header]
-            )
-        except NoClockError:
-            if not rate and not stated:
-                raise
-            return _counted(table, rate, stated)
-    if (expected := rate or stated) and abs(step * scale * expected - 1) > 0.1:
-        found = f"the stamps in {header!r} give {1 / (step * scale):.4g} Hz"
-        if rate:
-            clock = _counted(table, rate, stated)
-            return clock._replace(assumptions=[f"{found}; ignored them", *clock.assumptions])
-        notes.append(
-            f"the file states {stated:g} Hz but {found}; used the stamps (--rate overrides)"
+    elif scale and step * scale < 2e-4 and DATES[0] < stamps[0] * scale * 1e3 < DATES[1]:
+        larger = units.name_of(scale * 1e3, "t") or f"{scale * 1e3:g}"
+        raise ValueError(
+            f"{table.source}: the unit of {header!r} gives {1 / (step * scale):,.0f} Hz, and its "
+            f"values look like dates in a unit 1000 times larger; pass --time-unit {larger}"
         )
+    if scale is None and t_is_seconds and header == "t" and step < 1e3:
+        scale = 1.0
+    label = table.units[header]
+    scale = scale or guess_scale(table.source, header, stamps[0], step, rate, notes, label)
     # Dividing by a whole number rounds once, so 10 ms and 0.01 s give the same float.
     t = stamps / round(1 / scale) if scale in (1e-3, 1e-4, 1e-6, 1e-9) else stamps * scale
     t, rows = _repair(table, t, rows, header, notes)
-    return Clock(t, rows, header, notes)
+    is_certain = is_dated or unit is not None or bool(DATES[0] < t[0] < DATES[1])
+    return Clock(t, rows, header, notes, is_certain, is_guessed and not is_certain)
+
+
+def _is_stamp(stamps: np.ndarray) -> np.ndarray:
+    """A clock that has not been set yet writes nothing, or zeros far below its later values."""
+    present = np.isfinite(stamps)
+    if (zeros := stamps == 0).any() and len(others := stamps[present & ~zeros]) > 2:
+        gap = others.min() / max(typical_step(others), 1e-300)
+        if gap > 1e4 or (gap > 10 * zeros.sum() and zeros.sum() > 1):
+            present &= ~zeros
+    return present
 
 
 def check_rate(rate: float | None) -> None:
@@ -112,54 +132,34 @@ def check_rate(rate: float | None) -> None:
         raise ValueError(f"--rate must be a positive number of samples per second, not {rate}")
 
 
-def stated_rate(table: Sheet) -> float | None:
-    """The rate in a container's attributes or above a text file's header."""
-    for key, value in table.attributes.items():
-        name = names.simplify(key.rpartition("/")[2]).removesuffix("hz")
-        if isinstance(value, int | float) and 0 < value < math.inf:
-            if re.fullmatch(f"(?:imu)?(?:{_RATE_WORDS}|freq|srate|sr)?", name):
-                return float(value)
-            if name in ("dt", "dts", "sampletime", "sampleperiod"):
-                return 1 / value
-    for word, hertz, number, after in _RATE_IN_TEXT.findall(table.attributes.get("preamble", "")):
-        value = float(number.replace(",", "."))
-        about_samples = re.match("sampl|update|output|data|export|fs|odr", word, re.I)
-        in_hertz = hertz or after.lower() in ("hz", "khz")
-        if value > 0 and (about_samples and (in_hertz or not after)):
-            return value * (1e3 if after.lower() == "khz" else 1)
-    alone = re.search(
-        r"(?:^\W*(?:rate|frequency)\W+|actigraph.* at )(\d+\.?\d*)\W*hz",
-        table.attributes.get("preamble", ""),
-        re.I | re.M,
-    )
-    return (float(alone[1]) or None) if alone else None
-
-
 def time_column(table: Sheet) -> str | None:
-    """Of the columns named like time, the one that advances most often; the first among equals.
+    """The most complete of the columns named like time; the vendor's, or the first, among equals.
 
-    Without any, a column in a unit of time will do if it keeps rising.
+    A column in a unit of time will do too, if it keeps rising.
     """
-    preferred = vendors.identify(table).time
+    vendor = vendors.identify(table)
     scores: dict[str, tuple] = {}
     for header, values in table.columns.items():
-        stem = units.split_unit(header)[0]
-        is_preferred = bool(preferred and re.search(preferred, header, re.I))
-        is_named = values.dtype.kind == "M" or names.is_time(stem, table.units[header])
-        is_likely = units.kind_of(table.units[header]) == "t" or _is_time_index(table, header)
-        if not (is_named or is_preferred or is_likely):
+        stem, unit = units.split_unit(header)[0], table.units[header]
+        is_preferred = vendor.is_clock(header)
+        is_named = is_preferred or values.dtype.kind == "M" or names.is_time(stem, unit)
+        if not (is_named or units.kind_of(unit) == "t" or _is_time_index(table, header)):
             continue
-        head = values[:2000]
         if values.dtype.kind in "biuf":
-            head = head.astype(float)[np.isfinite(head.astype(float))]
-            advancing = np.diff(head) > 0
+            present = _is_stamp(values.astype(float, copy=False))
+            advancing = np.diff(values[present][:_SAMPLE_ROWS].astype(float)) > 0
         else:
+            present = (values == values) & (values != "" if values.dtype.kind == "O" else True)
+            head = values[present][:_SAMPLE_ROWS]
             advancing = head[1:] != head[:-1]
-        if len(head) and (advancing.any() or len(table) == 1):
+        if present.any() and (advancing.any() or len(table) == 1):
             share = round(float(advancing.mean()), 1) if len(advancing) else 1.0
-            is_number = values.dtype.kind in "biufM"
-            if is_named or is_preferred or (share > 0.9 and len(advancing)):
-                scores[header] = (is_preferred, is_named, share, is_number, -len(scores))
+            if is_named or (share > 0.9 and len(advancing)):
+                is_complete = present[:2].any() and present.mean() > 0.98
+                scores[header] = (
+                    (is_complete and (is_preferred or share > 0.4), is_preferred, is_named),
+                    (share * round(present.mean(), 1), values.dtype.kind in "biufM", -len(scores)),
+                )
     best = max(scores, key=scores.__getitem__, default=None)
     return next((h for h in table if best and fraction_column(table, h) == best), best)
 
@@ -229,9 +229,11 @@ def labelled_scale(table: Sheet, header: str) -> float | None:
         is_label = unit == table.units[header] or (len(unit) > 1 and unit != "hr")
         if is_label and (found := units.lookup(unit, "t")):
             return found[1]
-    if vendor.tick and vendor.time and re.search(vendor.time, header, re.I):
-        return vendor.tick
-    return None
+    if stated := statements.unit(table, "t"):
+        return stated[1]
+    if vendor.tick and vendor.is_clock(header):
+        return vendor.tick * (statements.multiplier(table, "t") or 1)
+    return statements.multiplier(table, "t")
 
 
 def typical_step(stamps: np.ndarray) -> float:
@@ -259,7 +261,9 @@ def guess_scale(
     scales = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
     by_rate = [u for u, scale in scales.items() if rate and abs(step * scale * rate - 1) < 0.2]
     by_date = [
-        u for u, scale in scales.items() if 9e8 < first * scale < 4e9 and not step * scale > 60
+        u
+        for u, scale in scales.items()
+        if DATES[0] < first * scale < DATES[1] and not step * scale > 3600
     ]
     # Units lie a factor of 1000 apart, so only one puts the rate between 2 and 670 Hz. A step near
     # 1 or 1000 is left out: it could as well be 1 Hz, 1 kHz or a counter.
@@ -358,7 +362,7 @@ def _repair(
             row = int(np.argmax(lateness > allowed))
             raise ValueError(
                 f"{table.source}: time in {header!r} goes back by {lateness[row]:.6g} s at data "
-                f"row {index[row] + 1:,}; split the file there, or pass --rate to ignore the stamps"
+                f"row {index[row] + 1:,}; split the file there, or pass --rate HZ to ignore it"
             )
         notes.append(f"sorted {np.count_nonzero(steps < 0):,} row(s) that were out of time order")
         order = np.argsort(t, kind="stable")

@@ -11,7 +11,7 @@ from ..cells import is_missing
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)[T _]+(\d\d?):", re.I)
 _RUN_TOGETHER = re.compile(r"^(\d{4})(\d\d)(\d\d)[T _-](\d\d)(\d\d)(?=\d\d\b)", re.I)
 _TIME_OF_DAY = re.compile(
-    r"(?<![\d:])(?:(\d+):)?(\d\d?):(\d\d?)(?:[.,](\d+)|[:_](\d{1,3}))?(?![\d:])\s*([ap]\.?m)?", re.I
+    r"(?<![\d:])(?:(\d+):)?(\d\d?):(\d\d?)(?:[.,](\d+)|[:_](\d{1,9}))?(?![\d:])\s*([ap]\.?m)?", re.I
 )
 
 
@@ -31,7 +31,8 @@ def dated_seconds(text: str) -> float | None:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def seconds_of_day(text: str) -> float | None:
+def seconds_of_day(text: str, parts: int | None = None) -> float | None:
+    """`parts` of a second are what follows a third colon; by default its digits tell."""
     if not (found := _TIME_OF_DAY.search(text[:80])):
         return None
     hours, minutes, seconds, fraction, millis, half = found.groups("")
@@ -40,7 +41,23 @@ def seconds_of_day(text: str) -> float | None:
     hour = int(hours or 0)
     if half:
         hour = hour % 12 + 12 * (half[0] in "pP")
-    return 3600 * hour + 60 * int(minutes) + float(f"{seconds}.{fraction}") + int(millis or 0) / 1e3
+    whole = 3600 * hour + 60 * int(minutes) + float(f"{seconds}.{fraction}")
+    return whole + int(millis or 0) / (parts or 10 ** max(3, len(millis)))
+
+
+def _parts_of_a_second(texts: list[str]) -> int | None:
+    """After a colon, programs count hundredths to nanoseconds, padded with zeros or not.
+
+    Once the seconds have rolled over, the largest count shows which.
+    """
+    found = [m for text in texts[:5000] if (m := _TIME_OF_DAY.search(text[:80])) and m[5]]
+    if not found:
+        return None
+    width = max(len(m[5]) for m in found)
+    if len({m[3] for m in found}) < 3:
+        return 10 ** max(3, width)
+    largest = len(str(max(int(m[5]) for m in found)))
+    return 10 ** (max(3, largest) if width > 2 else width)
 
 
 def without_decimal_minutes(stamps: np.ndarray, header: str, notes: list[str]) -> np.ndarray:
@@ -60,12 +77,13 @@ def parse_dates(values: np.ndarray, where: str, notes: list[str]) -> np.ndarray:
     texts = [str(value).strip() for value in values]
     sample = [text for text in texts[:50] if not is_missing(text)]
     dated = any(dated_seconds(text) is not None for text in sample)
-    parse = dated_seconds if dated else seconds_of_day
+    parts = None if dated else _parts_of_a_second(texts)
+    parse = dated_seconds if dated else lambda text: seconds_of_day(text, parts)
     parsed = [math.nan if is_missing(text) else parse(text) for text in texts]
     if parsed.count(None) > len(parsed) // 5:
         raise ValueError(
             f"{where} holds {texts[parsed.index(None)][:40]!r}, which is not a time; "
-            "name another with --column t=NAME"
+            "pass --rate HZ, or name another with --column t=NAME"
         )
     if not dated:
         # 01/02/2024 has two readings, and only differences of time matter.

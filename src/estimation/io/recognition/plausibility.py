@@ -1,14 +1,32 @@
 """Catches wrong units and missing gravity from the values themselves."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..units import DEGREE, GRAVITY
+from . import turning
+from .turning import Turning
 
 _WINDOW_SECONDS = 4.0
 _WINDOWS = 40
 _STEPS = 200
 _FASTEST_GYROSCOPE = 75.0  # rad/s: past the 4000 deg/s of the widest common range
+_WIDEST_GYROSCOPE = 40.0  # rad/s: past the 2000 deg/s at which most of them clip
+# `Turning.excess` stays below 1.5 in real recordings, with a pendulum's and a quadrotor's.
+_USUAL_EXCESS, _IMPOSSIBLE_EXCESS = 1.5, 4.0
+# `Turning.unrest` in rad/s per m/s² lies about 0.15, at rest and in motion. Degrees give 57 times
+# that. Between these bounds, the two overlap.
+_MOST_UNREST, _LEAST_UNREST_IN_DEGREES, _MOST_UNREST_IN_DEGREES = 0.6, 2.0, 100.0
+_MOST_NOISE = 0.01  # rad/s at rest; as deg/s it is less than any consumer gyroscope has
+_IMPOSSIBLE_NOISE = 0.03  # rad/s at rest: three times a poor gyroscope's
+_MOST_BIAS = 0.2  # rad/s
+_BRISK_TURN = 7.0  # rad/s; a sensor that turns faster is also shaken
+_HARMLESS_TURN = DEGREE  # over a whole recording
+_HALF = 0.5
+_SCALE_ERROR = 0.25  # of a gyroscope's scale, as motion shows it
+DATES = (9e8, 4e9)  # seconds since 1970, from 1998 to 2096
 
 
 def check_imu(t: ArrayLike, *, gyr: ArrayLike | None = None, acc: ArrayLike | None = None) -> None:
@@ -17,7 +35,7 @@ def check_imu(t: ArrayLike, *, gyr: ArrayLike | None = None, acc: ArrayLike | No
     It catches g, mg or counts given as m/s², an accelerometer with gravity removed, deg/s given
     as rad/s and the reverse, and stamps that are not seconds. `t` is (N,), `gyr` (N, 3) and `acc`
     (N, 3), or (N, 2) in a vertical plane. NaN and all-zero rows are ignored. A gyroscope that
-    barely moves, or turns only about the vertical, gives no evidence and passes.
+    barely moves, or turns only about the vertical, contradicts nothing and passes.
     """
     time = np.asarray(t, float)
     rates = None if gyr is None else np.asarray(gyr, float)
@@ -36,16 +54,37 @@ def check_imu(t: ArrayLike, *, gyr: ArrayLike | None = None, acc: ArrayLike | No
 
 def time_problem(t: np.ndarray) -> str | None:
     step = float(np.median(np.diff(t))) if len(t) > 10 else 0.0
-    if step > 1.5:
-        likely = "ms" if step < 500 else "µs" if step < 5e5 else "ns"
-        return (
-            f"samples are {step:g} s apart, too slow for a gyroscope: time is probably in {likely}"
-        )
-    return None
+    if not step > 1.5:
+        return None
+    cause = "" if DATES[0] < t[0] < DATES[1] else f": time is probably in {likely_time_unit(t)}"
+    return f"samples are {step:g} s apart, too slow for a gyroscope{cause}"
+
+
+def likely_time_unit(t: np.ndarray) -> str:
+    step = np.median(np.diff(t))
+    return "ms" if step < 500 else "us" if step < 5e5 else "ns"
 
 
 def _measured(values: np.ndarray) -> np.ndarray:
     return np.isfinite(values).all(axis=1) & values.any(axis=1)
+
+
+def lengths(values: np.ndarray) -> np.ndarray:
+    """The lengths of the measured rows, or of an even sample of them."""
+    sample = values[:: max(1, len(values) // 50_000)]
+    rows = _measured(sample)
+    return np.linalg.norm(sample[rows] if rows.any() else values[_measured(values)], axis=1)
+
+
+def typical_length(values: np.ndarray) -> float:
+    return float(np.median(found)) if len(found := lengths(values)) else np.nan
+
+
+def is_whole(values: np.ndarray) -> bool:
+    """Whether the values could be counts."""
+    sample = values[:: max(1, len(values) // 5000)]
+    sample = sample[np.isfinite(sample)]
+    return bool(sample.any() and np.all(sample == np.round(sample)))
 
 
 def acc_unit(
@@ -55,18 +94,17 @@ def acc_unit(
 
     `gyr`, in rad/s or deg/s, settles the cases where motion hides the length of gravity.
     """
-    rows = _measured(acc)
-    if not rows.any():
+    sizes = lengths(acc)
+    if not len(sizes):
         return "m/s2", GRAVITY
-    lengths = np.linalg.norm(acc[np.flatnonzero(rows)[:: max(1, len(acc) // 50_000)]], axis=1)
-    low, median = np.percentile(lengths, [10, 50])
+    low, median = np.percentile(sizes, [10, 50])
     if median > 60:
         return ("mg" if 900 < median < 1100 else None), median
-    near_gravity = np.mean(np.abs(lengths / GRAVITY - 1) < 0.15)
-    if near_gravity > 0.35:
+    if np.mean(np.abs(sizes / GRAVITY - 1) < 0.15) > 0.35:
         return "m/s2", median
-    if np.mean(np.abs(lengths - 1) < 0.12) > 0.5:
+    if np.mean(np.abs(sizes - 1) < 0.12) > 0.5:
         return "g", median
+    rows = _measured(acc)
     means = None if gyr is None else _mean_force(t, gyr, acc, np.array([1.0, DEGREE]))
     if means is None:
         if median > 6.5 or _steady(t[rows], acc[rows]) > 6.5:
@@ -109,15 +147,15 @@ def acc_problem(t: np.ndarray, acc: np.ndarray, gyr: np.ndarray | None = None) -
 
 
 def mag_problem(mag: np.ndarray) -> str | None:
-    rows = mag[_measured(mag)]
-    median = float(np.median(np.linalg.norm(rows, axis=1))) if len(rows) else 50.0
-    if 2 < median < 5000:
+    median = typical_length(mag)
+    if not (median <= 2 or median >= 5000):
         return None
     return f"the magnetometer's typical length is {median:.3g} µT, where the earth gives 25 to 65"
 
 
 def peak_rate(gyr: np.ndarray) -> float:
-    rows = gyr[_measured(gyr)]
+    rows = gyr[:: max(1, len(gyr) // 100_000)]
+    rows = rows[_measured(rows)]
     return float(np.percentile(np.abs(rows).max(axis=1), 99)) if len(rows) else 0.0
 
 
@@ -130,17 +168,17 @@ def gyr_factor(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None) -> float 
     if acc is None:
         return None
     factors = np.array([1.0, DEGREE, 1 / DEGREE])
-    lengths = _mean_force(t, gyr, acc, factors)
-    if lengths is None:
+    means = _mean_force(t, gyr, acc, factors)
+    if means is None:
         return None
-    errors = np.abs(lengths / GRAVITY - 1)
+    errors = np.abs(means / GRAVITY - 1)
     fitting = errors < 0.07
     # Rates far too small fit as well whenever the sensor stays near one attitude.
-    clearly_short = lengths < lengths[fitting].max(initial=0) - 0.06 * GRAVITY
+    clearly_short = means < means[fitting].max(initial=0) - 0.06 * GRAVITY
     if not clearly_short[0]:
         return 1.0 if fitting[0] and clearly_short[1] else None
     # Nothing is shaken hard while it turns at only a few degrees a second.
-    shaking = np.percentile(np.abs(np.linalg.norm(acc[_measured(acc)], axis=1) - GRAVITY), 75)
+    shaking = np.percentile(np.abs(lengths(acc) - GRAVITY), 75)
     if errors[0] < 0.05 or (fitting[1] and shaking > 3 and peak_rate(gyr) < 25):
         return None
     return float(factors[1] if fitting[1] else factors[2])
@@ -152,11 +190,11 @@ def _mean_force(
     """For each factor, the length of the mean force in a fixed frame, over the busiest windows."""
     if acc.shape[1] != 3 or gyr.shape[1] != 3:
         return None
-    turning, sensing = np.isfinite(gyr).all(axis=1), _measured(acc)
-    if min(turning.sum(), sensing.sum()) < 20 or not np.all(np.diff(t) > 0):
+    rotating, sensing = np.isfinite(gyr).all(axis=1), _measured(acc)
+    if min(rotating.sum(), sensing.sum()) < 20 or not np.all(np.diff(t) > 0):
         return None
-    t_gyr, t_acc = t[turning], t[sensing]
-    gyr, acc = (gyr if turning.all() else gyr[turning]), (acc if sensing.all() else acc[sensing])
+    t_gyr, t_acc = t[rotating], t[sensing]
+    gyr, acc = (gyr if rotating.all() else gyr[rotating]), (acc if sensing.all() else acc[sensing])
     span = min(_WINDOW_SECONDS, t_gyr[-1] - t_gyr[0])
     count = int(min((t_gyr[-1] - t_gyr[0]) // span, 10 * _WINDOWS))
     starts = np.linspace(t_gyr[0], t_gyr[-1] - span, count)
@@ -185,11 +223,20 @@ def _mean_force(
     return np.linalg.norm(total, axis=-1).mean(axis=1) / _STEPS
 
 
-def gyr_problem(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None) -> str | None:
+def gyr_problem(
+    t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None, motion: Turning | None = None
+) -> str | None:
+    """Why `gyr` cannot be in rad/s. `motion` is `turning.measure` of the same arrays."""
     peak, factor = peak_rate(gyr), gyr_factor(t, gyr, acc)
     if peak > _FASTEST_GYROSCOPE and factor != 1:
         likely = "in deg/s" if peak < _FASTEST_GYROSCOPE / DEGREE else "in mdps or raw counts"
         return f"the gyroscope reaches {peak:.4g} rad/s, too fast: the values are probably {likely}"
+    if factor is None:
+        motion = motion or turning.measure(t, gyr, acc)
+        if motion.excess(1) > _IMPOSSIBLE_EXCESS and motion.explained(DEGREE) > _HALF:
+            factor = DEGREE
+        elif motion.is_spatial and motion.explained(1 / DEGREE) > 0.8:
+            factor = 1 / DEGREE
     if factor is None or factor == 1:
         return None
     speed, likely = ("faster", "deg/s") if factor < 1 else ("slower", "rad/s, not deg/s")
@@ -197,3 +244,76 @@ def gyr_problem(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None) -> str |
         f"the gyroscope turns far {speed} than the accelerometer shows: the values are probably "
         f"in {likely}, or the sample rate is wrong"
     )
+
+
+class GyrUnit(NamedTuple):
+    """`name` is "rad/s", "deg/s" or None. It `is_firm` if a vendor's word should yield to it."""
+
+    name: str | None
+    reason: str = ""
+    is_firm: bool = False
+
+
+def gyr_unit(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None, motion: Turning) -> GyrUnit:
+    """Judge stored rates by the strongest evidence that there is. `acc` is in m/s²."""
+    peak, could_be_counts = peak_rate(gyr), is_whole(gyr)
+    if peak > _FASTEST_GYROSCOPE / DEGREE:
+        return GyrUnit(None)
+    confirmed = "as the accelerometer's turning confirms"
+    for name, scale in (("rad/s", 1.0), ("deg/s", DEGREE)):
+        is_exact = abs(motion.fitted_scale() / scale - 1) < _SCALE_ERROR
+        if motion.explained(scale) > _HALF and (is_exact or not could_be_counts):
+            return GyrUnit(name, confirmed, True)
+    if peak * (t[-1] - t[0]) < _HARMLESS_TURN or not peak:
+        return GyrUnit("rad/s", "as it hardly turns in either unit")
+    factor = gyr_factor(t, gyr, acc)
+    if factor == 1:
+        return GyrUnit("rad/s", confirmed, True)
+    if could_be_counts and not (np.nanmin(gyr, axis=0) == np.nanmax(gyr, axis=0)).all():
+        return GyrUnit(None)
+    if motion.excess(DEGREE) > _USUAL_EXCESS or motion.unrest > _MOST_UNREST_IN_DEGREES:
+        return GyrUnit(None)
+    if peak > _WIDEST_GYROSCOPE:
+        return GyrUnit("deg/s", f"as it reaches {peak:.3g}")
+    is_smooth = _is_computed(gyr, peak)
+    if motion.excess(1) > _IMPOSSIBLE_EXCESS:
+        return GyrUnit("deg/s", "as rad/s would tilt it far more than the accelerometer shows")
+    if motion.is_still and motion.floor > _IMPOSSIBLE_NOISE and not is_smooth:
+        if motion.unrest < _MOST_UNREST:
+            return GyrUnit(None)  # an engine may be shaking it
+        return GyrUnit("deg/s", "as rad/s would be far too much noise for a sensor at rest", True)
+    if motion.unrest > _LEAST_UNREST_IN_DEGREES:
+        reason = "as rad/s would make it far more restless than the accelerometer"
+        return GyrUnit(None) if is_smooth else GyrUnit("deg/s", reason)
+    is_unshaken = peak > _BRISK_TURN and not motion.shaking > peak / _BRISK_TURN
+    is_drifting = motion.drift > _MOST_BIAS and motion.shaking < motion.drift and not is_smooth
+    if factor or is_unshaken or is_drifting or motion.excess(1) > _USUAL_EXCESS:
+        return GyrUnit(None)
+    if motion.unrest < _MOST_UNREST:
+        return GyrUnit("rad/s", "as deg/s would make it far calmer than the accelerometer")
+    if motion.floor < _MOST_NOISE:
+        return GyrUnit("rad/s", "as deg/s would leave it less noise than sensors have")
+    if is_smooth:
+        return GyrUnit("rad/s", "as values without noise are computed ones")
+    return GyrUnit(None)
+
+
+def witnessed_gyr_unit(
+    t: np.ndarray, gyr: np.ndarray, mag: np.ndarray | None, quat: np.ndarray | None
+) -> GyrUnit | None:
+    """Ask the field and the recorded orientation, which also see turns about the vertical."""
+    by_quat = np.nan if quat is None else turning.scale_by_orientation(t, gyr, quat)
+    field = None if mag is None else turning.measure(t, gyr, mag * GRAVITY / typical_length(mag))
+    for name, scale in (("rad/s", 1.0), ("deg/s", DEGREE)):
+        if abs(by_quat / scale - 1) < _SCALE_ERROR:
+            return GyrUnit(name, "as the recorded orientation confirms", True)
+        if field and field.explained(scale) > _HALF and not is_whole(gyr):
+            return GyrUnit(name, "as the magnetometer's turning confirms", True)
+    return None
+
+
+def _is_computed(gyr: np.ndarray, peak: float) -> bool:
+    """Whether the rates are too smooth to come from a sensor."""
+    roughness = np.abs(np.diff(gyr[:5000], 4, axis=0))
+    roughness = roughness[np.isfinite(roughness)]
+    return bool(roughness.size and np.percentile(roughness, 90) < 1e-3 * min(peak, 1.0))

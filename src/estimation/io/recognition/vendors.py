@@ -1,102 +1,120 @@
-"""What particular exports leave unsaid. Everything else follows from the general rules."""
+"""Looks a table up in vendors.toml, and in the user's own file of such rows."""
 
 import dataclasses
+import functools
+import os
 import re
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..sheet import Sheet
+from .. import units
+from ..output.documents import load_document
+from ..sheet import Sheet, listing
+
+_FORMAT = "estimation.vendors"
+_SIGNATURE = ("columns", "text", "file", "longest_step")
+_KINDS = {"acc": "acc", "gravity": "acc", "gyr": "gyr", "mag": "mag"}
+_SAMPLE_ROWS = 50
 
 
 @dataclasses.dataclass(frozen=True)
 class Vendor:
-    name: str
-    header: str  # a pattern that some column matches
-    preamble: str = ""  # and one that the lines above the header match
-    units: tuple[tuple[str, str], ...] = ()  # for columns that carry none
-    time: str = ""  # a pattern for the best time column
-    tick: float | None = None  # its unit, in seconds
+    """One row. Patterns ignore case. A quantity lists the units that it may come in."""
+
+    name: str = ""
+    source: str = ""
+    columns: tuple[str, ...] = ()  # each matches some header
+    text: str = ""  # matches the lines above the header, or the metadata beside the file
+    file: str = ""  # matches the name of the file, sheet or topic
+    longest_step: float = 0.0  # of the time column, as stored
+    time: str = ""  # matches the best time column
+    tick: float = 0.0  # its unit, in seconds
+    acc: tuple[str, ...] = ()
+    gravity: tuple[str, ...] = ()  # where it differs from the accelerometer's
+    gyr: tuple[str, ...] = ()
+    mag: tuple[str, ...] = ()
     renames: tuple[tuple[str, str], ...] = ()  # substitutions that let the general rules apply
-    caution: str = ""  # about its accelerometer
 
+    def fits(self, table: Sheet) -> bool:
+        text = "\n".join(str(table.attributes.get(key, "")) for key in ("preamble", "metadata"))
+        return bool(
+            re.search(self.text, text, re.I | re.M)
+            and re.search(self.file, str(table.attributes.get("part", "")), re.I)
+            and all(any(map(re.compile(p, re.I).search, table.columns)) for p in self.columns)
+            and (not self.longest_step or self._step(table) <= self.longest_step)
+        )
 
-_FINE_TIME = r"^sample[ _]?time[ _]?fine$"
-_XSENS_MT = Vendor(
-    "Xsens MT",
-    header=rf"^(packet[ _]?)?counter$|{_FINE_TIME}",
-    preamble=r"^\W*//.*(firmware|scenario|filter profile|mt manager)",
-    units=(("acc", "m/s2"), ("gyr", "rad/s"), ("mag", "raw")),
-    time=_FINE_TIME,
-    tick=1e-4,
-)
-_VENDORS = (
-    _XSENS_MT,
-    Vendor(
-        "Movella DOT",
-        header=_FINE_TIME,
-        units=(("acc", "m/s2"), ("gyr", "deg/s"), ("mag", "raw")),
-        time=_FINE_TIME,
-        tick=1e-6,
-    ),
-    Vendor(
-        "ROS",
-        header=r"(angular_velocity|magnetic_field)[./]x$|^field\W?angular\W?velocity\W?x$",
-        units=(("acc", "m/s2"), ("gyr", "rad/s"), ("mag", "T")),
-        time=r"header[._/ ]?stamp(?![._/ ]n)",
-        renames=((r"linear[ _]?acceleration", "acc"),),  # in ROS it includes gravity
-    ),
-    Vendor("Yost", "^chiptimeus$", units=(("acc", "g"), ("gyr", "rad/s"), ("mag", "gauss"))),
-    Vendor(
-        "Sensor Logger",
-        header="^seconds_elapsed$",
-        units=(("acc", "m/s2"), ("gyr", "rad/s"), ("mag", "uT")),
-        time="^time$",
-        tick=1e-9,
-        renames=((r"^accelerometer(?![ _]?uncal)", "free_acc"),),
-    ),
-    Vendor(
-        "Apple Core Motion",
-        header="^accelerometeracceleration|useracceleration",
-        caution="Apple devices read -1 g upward at rest; kept the signs (--acc-unit=-g reverses)",
-    ),
-    Vendor("Kalibr", "^alpha_x$", renames=(("^alpha", "raw_acc"),)),
-    Vendor("LabVIEW", "^x_value$", time="^x_value$", tick=1.0),
-    Vendor(
-        "Physics Toolbox",
-        header="^gfx$",
-        units=(("acc", "g"), ("gyr", "rad/s"), ("mag", "uT")),
-        renames=((r"^a(?=[xyz]\b)", "free_acc_"), ("^gf", "acc_"), (r"^b(?=[xyz]\b)", "mag_")),
-    ),
-)
-GENERIC = Vendor("", "")
+    def _step(self, table: Sheet) -> float:
+        for header, values in table.columns.items():
+            if self.is_clock(header) and values.dtype.kind in "iuf" and len(values) > 1:
+                return float(np.nan_to_num(np.median(np.diff(values[:_SAMPLE_ROWS]))))
+        return np.inf
+
+    def is_clock(self, header: str) -> bool:
+        return bool(self.time and re.search(self.time, header, re.I))
+
+    def rename(self, name: str) -> str:
+        for pattern, replacement in self.renames:
+            name = re.sub(pattern, replacement, name, flags=re.I)
+        return name
 
 
 def identify(table: Sheet) -> Vendor:
-    preamble = table.attributes.get("preamble", "")
-    for vendor in _VENDORS:
-        named = any(re.search(vendor.header, header, re.I) for header in table.columns)
-        if named and re.search(vendor.preamble, preamble, re.I | re.M):
-            return _XSENS_MT if vendor.time == _FINE_TIME and _ticks_slowly(table) else vendor
-    return GENERIC
+    """The first row that fits, or an empty one."""
+    return next((vendor for vendor in rows() if vendor.fits(table)), Vendor())
 
 
-def _ticks_slowly(table: Sheet) -> bool:
-    """Without its comments, an MT export differs from a DOT's only in its 10 kHz clock."""
-    stamps = (v[:50] for header, v in table.columns.items() if re.search(_FINE_TIME, header, re.I))
-    steps = [np.diff(values) for values in stamps if values.dtype.kind in "iuf"]
-    return bool(steps and len(steps[0]) and not np.median(steps[0]) > 1000)
+def rows() -> tuple[Vendor, ...]:
+    own = os.environ.get("ESTIMATION_VENDORS")
+    return _rows(own, os.stat(own).st_mtime_ns) if own else _rows(None, 0)
 
 
-def rename(vendor: Vendor, name: str) -> str:
-    for pattern, replacement in vendor.renames:
-        name = re.sub(pattern, replacement, name, flags=re.I)
-    return name
+@functools.lru_cache(maxsize=4)
+def _rows(own: str | None, _modified: int) -> tuple[Vendor, ...]:
+    shipped = _load(Path(__file__).with_suffix(".toml"), [])
+    return (*(_load(Path(own), shipped) if own else ()), *shipped)
 
 
-def reports_reversed_force(parts: dict[str, Sheet]) -> bool:
-    """Whether Sensor Logger's Metadata.csv says iOS, with its cross-platform signs left off."""
-    metadata = next((t for name, t in parts.items() if name.lower() == "metadata"), None)
-    if metadata is None or "platform" not in metadata:
-        return False
-    standardised = "standardisation" in metadata and metadata["standardisation"][0]
-    return str(metadata["platform"][0]).lower() == "ios" and str(standardised).lower() != "true"
+def _load(path: Path, known: list[Vendor]) -> list[Vendor]:
+    entries = load_document(path, format=_FORMAT).get("vendor")
+    if not isinstance(entries, list):
+        raise ValueError(f"{path} has no [[vendor]] rows")
+    found: list[Vendor] = []
+    for number, entry in enumerate(entries, 1):
+        try:
+            found.append(_row(dict(entry), [*found, *known]))
+        except (ValueError, TypeError, re.error) as error:
+            raise ValueError(f"{path}, vendor {number}: {error}") from None
+    return found
+
+
+def _row(entry: dict[str, Any], earlier: list[Vendor]) -> Vendor:
+    """`like` takes over another row's conventions, but not its signature."""
+    blank = dataclasses.asdict(Vendor())
+    like = entry.pop("like", None)
+    base = Vendor() if like is None else next((v for v in earlier if v.name == like), None)
+    if base is None:
+        raise ValueError(f"'like' names {like!r}, and no earlier row has that name")
+    if not entry.get("name") or not any(entry.get(key) for key in ("columns", "text", "file")):
+        raise ValueError("a row needs a name, and a signature: columns, text or file")
+    for key, value in entry.items():
+        if key not in blank:
+            raise ValueError(f"unknown key {key!r}; a row takes like, {listing(blank)}")
+        if key == "renames":
+            entry[key] = tuple(dict(value).items())
+        elif isinstance(blank[key], tuple):
+            entry[key] = tuple(map(str, value if isinstance(value, list) else [value]))
+        else:
+            entry[key] = type(blank[key])(value)
+    vendor = dataclasses.replace(base, **{key: blank[key] for key in _SIGNATURE} | entry)
+    for pattern in (*vendor.columns, vendor.text, vendor.file, vendor.time):
+        re.compile(pattern)
+    vendor.rename("")
+    for key, kind in _KINDS.items():
+        for unit in getattr(vendor, key):
+            units.given_unit(unit, kind)
+    if not 0 <= vendor.tick < np.inf:
+        raise ValueError(f"tick must be a positive number of seconds, not {vendor.tick}")
+    return vendor

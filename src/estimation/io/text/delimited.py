@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import cells, limits
 from ..sheet import Sheet
+from . import footer, records
 from .decoding import LEGACY, detect_encoding
 from .layout import COMMENT, Layout, find_layout, is_blank
 from .unpacking import find_unpacking
@@ -23,7 +24,8 @@ _SUMMARY = re.compile(r"(grand |sub)?(total|sum|summe|mean|average|avg|min|max|s
 
 def read_delimited(
     file: IO[bytes], source: str, *, encoding: str | None = None, decimal: str | None = None
-) -> Sheet:
+) -> dict[str, Sheet]:
+    """One table, named "", or one for each kind of record."""
     head = file.read(2**16)
     detected = detect_encoding(head, source, encoding)
     file.seek(0)
@@ -31,7 +33,18 @@ def read_delimited(
     if detected == LEGACY and encoding is None:
         notes.append(f"the text is not UTF-8; assumed {LEGACY} (--encoding sets it)")
     with io.TextIOWrapper(file, encoding=detected, errors="replace") as text:
-        return parse_blocks(_blocks(text, source), source, decimal, notes)
+        blocks = _blocks(text, source)
+        first = next(blocks, [])
+        blocks = itertools.chain([first], blocks)
+        if not records.is_log_of_records(first[: 2 * limits.HEADER_LINES]):
+            return {"": parse_blocks(blocks, source, decimal, notes)}
+        tables = {}
+        for kind, lines in records.by_kind(blocks).items():
+            with contextlib.suppress(ValueError):  # some kinds hold only text, or lists
+                tables[kind] = parse_blocks(iter([lines]), source, decimal, list(notes))
+    if not tables:
+        raise ValueError(f"{source} has no kind of record with rows of numbers")
+    return tables
 
 
 def _blocks(text: IO[str], source: str) -> Iterator[list[str]]:
@@ -62,11 +75,19 @@ def parse_blocks(
         added = [unpacking.header] if unpacking.header else []
         head = [*added, *map(unpacking.rewrite, head)]
         blocks = (list(map(unpacking.rewrite, block)) for block in blocks)
-    layout = find_layout(head[: limits.HEADER_LINES + 100], source, decimal)
+    layout = find_layout(footer.table_lines(head[: limits.HEADER_LINES + 100]), source, decimal)
     parser = _Parser(layout)
     parser.line -= len(added)
-    for block in itertools.chain([head[layout.first_row :]], blocks):
-        parser.add(block)
+    held = head[layout.first_row :]
+    for block in blocks:  # the last lines wait, since notes may be among them
+        cut = max(0, len(held) + min(0, len(block) - limits.HEADER_LINES))
+        parser.add(held[:cut])
+        held = held[cut:] + block
+    end = footer.footer_start(held, layout)
+    parser.add(held[:end])
+    if rest := [(n, line) for n, line in enumerate(held[end:], parser.line) if not is_blank(line)]:
+        example = f"line {rest[0][0]}: {rest[0][1].strip()[:50]!r}"
+        notes.append(f"left out {len(rest):,} line(s) under the table, first {example}")
     return parser.table(source, notes)
 
 

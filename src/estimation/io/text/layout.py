@@ -51,6 +51,10 @@ def find_layout(lines: list[str], source: str, decimal: str | None = None) -> La
     if start is None:
         where = f" in its first {len(lines):,} lines" if len(lines) > limits.HEADER_LINES else ""
         raise ValueError(f"{source} has no rows of numbers{where}")
+    if start > limits.HEADER_LINES:
+        raise ValueError(
+            f"{source} has {start:,} lines above the data; the limit is {limits.HEADER_LINES:,}"
+        )
     body = [row for i, row in rows.items() if i >= start]
     cell_count = _commonest([len(row) for row in body])
     width = _commonest([len(_trimmed(row)) for row in body])
@@ -73,6 +77,7 @@ def find_layout(lines: list[str], source: str, decimal: str | None = None) -> La
         numeric = (cell for row in body for i, cell in enumerate(row) if i not in textual)
         marked = itertools.islice((c for c in numeric if "," in c or "." in c), 3000)
         decimal = cells.decimal_mark(filter(cells.is_number, marked), source)
+    limits.check_columns(source, len(headers))
     headers = unique_headers(headers)
     units += [""] * len(headers)
     return Layout(

@@ -1,4 +1,4 @@
-"""Takes apart a table that interleaves several sensors, or that has several clocks."""
+"""Rearranges tables until each has one clock, one sensor to a row and named axes."""
 
 import dataclasses
 import itertools
@@ -9,12 +9,57 @@ import numpy as np
 
 from .. import names
 from ..sheet import Sheet
-from ..units import split_unit
+from ..units import split_rate, split_unit
 from . import channels
+from .axes import with_stated_axes
+from .increments import with_rates
 
 _SENSOR_COLUMN = re.compile(r"(sensor|device|imu|node)(id|name|type|index|number|tag)?|id|type")
 _SAMPLE_ROWS = 2000
 _MOST_SENSORS = 64
+
+
+def reshape(parts: dict[str, Sheet], rate: float | None) -> dict[str, Sheet]:
+    parts = split_by_sensor({name: with_stated_axes(table) for name, table in parts.items()})
+    parts = split_by_rows(split_by_rate(split_by_clock(_with_context(parts))))
+    return {name: with_rates(table, rate) for name, table in parts.items()}
+
+
+def _with_context(parts: dict[str, Sheet]) -> dict[str, Sheet]:
+    """Tell each table its name, and what any table of a single row beside it says."""
+    metadata = "\n".join(
+        f"{header}: {values[0]}"
+        for table in parts.values()
+        if len(table) == 1
+        for header, values in table.columns.items()
+    )
+    return {
+        name: dataclasses.replace(
+            table, attributes=table.attributes | {"part": name, "metadata": metadata}
+        )
+        for name, table in parts.items()
+    }
+
+
+def split_by_rate(parts: dict[str, Sheet]) -> dict[str, Sheet]:
+    """Give each rate its own table, where headers state them. The slower columns end early."""
+    result: dict[str, Sheet] = {}
+    for part, table in parts.items():
+        groups: dict[float | None, list[str]] = {}
+        for header in table:
+            groups.setdefault(split_rate(header)[1], []).append(header)
+        if set(groups) == {None} or any(names.is_time(*split_unit(h)) for h in table):
+            result[part] = table
+            continue
+        for index, (rate, headers) in enumerate(groups.items()):
+            one = _select(table, headers + groups.get(None, []) * (len(groups) == 2 and bool(rate)))
+            filled = [one.columns[h] == one.columns[h] for h in headers]
+            one = one.take(slice(len(one) - np.argmax(np.any(filled, axis=0)[::-1])))
+            stated = {"rate": rate} if rate else {}
+            result[part + " " * index] = dataclasses.replace(
+                one, attributes=stated | one.attributes
+            )
+    return result
 
 
 def split_by_sensor(parts: dict[str, Sheet]) -> dict[str, Sheet]:
@@ -22,7 +67,7 @@ def split_by_sensor(parts: dict[str, Sheet]) -> dict[str, Sheet]:
     result = {}
     for part, table in parts.items():
         header = next((h for h in table if _SENSOR_COLUMN.fullmatch(names.simplify(h))), None)
-        header = header or _interleaving_column(table)
+        header = header or _kind_column(table) or _interleaving_column(table)
         values = table.columns[header] if header else np.empty(0)
         if values.dtype.kind == "O":
             values = _one_spelling(values)
@@ -30,8 +75,10 @@ def split_by_sensor(parts: dict[str, Sheet]) -> dict[str, Sheet]:
         # A damaged label must not make its row the first sensor.
         keys = sorted(counts, key=lambda key: counts[key] < 3)
         # A bare "id" or "type" that changes rarely labels an activity, not a sensor.
-        is_label = names.simplify(header or "") in ("id", "type") and (
-            np.count_nonzero(values[1:] != values[:-1]) < len(values) / 20
+        is_label = (
+            names.simplify(header or "") in ("id", "type")
+            and np.count_nonzero(values[1:] != values[:-1]) < len(values) / 20
+            and header != _kind_column(table)
         )
         if is_label or not 1 < len(keys) <= min(_MOST_SENSORS, len(values) / 3):
             result[part] = table
@@ -40,6 +87,17 @@ def split_by_sensor(parts: dict[str, Sheet]) -> dict[str, Sheet]:
             name = f"{key:.15g}" if isinstance(key, float) else str(key)
             result[f"{part} {name}" if len(parts) > 1 else name] = table.take(values == key)
     return result
+
+
+def _kind_column(table: Sheet) -> str | None:
+    """A column that says of each row whether it is the accelerometer's, the gyroscope's..."""
+    for header, values in table.columns.items():
+        if values.dtype.kind == "O":
+            labels = set(map(str, values[:: max(1, len(values) // _SAMPLE_ROWS) | 1]))
+            kinds = set(map(names.named_quantity, itertools.islice(labels, _MOST_SENSORS)))
+            if len(kinds & {"acc", "gyr", "mag"}) > 1:
+                return header
+    return None
 
 
 def _one_spelling(labels: np.ndarray) -> np.ndarray:
