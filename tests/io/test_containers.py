@@ -92,35 +92,88 @@ def test_zip_archive(motion, csv_lines, tmp_path):
     motion.assert_read(io.read(tmp_path / "a.zip"))
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_ros_bags(motion, tmp_path, version):
+IMU = "sensor_msgs/msg/Imu"
+STEPS = np.arange(250) * 20_000_000
+
+
+def write_bag(folder, version, topics, stamps):
+    """`topics` holds each one's gyroscope and accelerometer; `stamps` are in nanoseconds."""
     typesys = pytest.importorskip("rosbags.typesys")
     from rosbags import rosbag1, rosbag2
 
     store = typesys.get_typestore(typesys.Stores["ROS1_NOETIC" if version == 1 else "LATEST"])
-    path = tmp_path / ("a.bag" if version == 1 else "a")
+    path = folder / ("a.bag" if version == 1 else "a")
     serialize = store.serialize_ros1 if version == 1 else store.serialize_cdr
-    kind, types, unknown = "sensor_msgs/msg/Imu", store.types, np.r_[-1.0, np.zeros(8)]
+    types, unknown = store.types, np.r_[-1.0, np.zeros(8)]
     vector, counter = types["geometry_msgs/msg/Vector3"], {"seq": 0} if version == 1 else {}
     with rosbag1.Writer(path) if version == 1 else rosbag2.Writer(path, version=8) as bag:
-        topic = bag.add_connection("/imu/data", kind, typestore=store)
-        for k, (gyr, acc) in enumerate(zip(motion.gyr, motion.acc, strict=True)):
-            stamp = types["builtin_interfaces/msg/Time"](100 + k // 50, k % 50 * 20_000_000)
-            header = types["std_msgs/msg/Header"](stamp=stamp, frame_id="imu", **counter)
-            quat = types["geometry_msgs/msg/Quaternion"](0, 0, 0, 1)
-            parts = (quat, unknown, vector(*gyr), 0 * unknown, vector(*acc), 0 * unknown)
-            bag.write(topic, 10**12 + k, serialize(types[kind](header, *parts), kind))
+        for name, signals in topics.items():
+            topic = bag.add_connection(name, IMU, typestore=store)
+            for k, (gyr, acc) in enumerate(zip(*signals, strict=True)):
+                stamp = types["builtin_interfaces/msg/Time"](*divmod(int(stamps[k]), 10**9))
+                header = types["std_msgs/msg/Header"](stamp=stamp, frame_id="imu", **counter)
+                quat = types["geometry_msgs/msg/Quaternion"](0, 0, 0, 1)
+                parts = (quat, unknown, vector(*gyr), 0 * unknown, vector(*acc), 0 * unknown)
+                bag.write(topic, 10**12 + int(STEPS[k]), serialize(types[IMU](header, *parts), IMU))
+    return path
+
+
+@pytest.mark.parametrize("names", [("/camera/gyro/sample", "/camera/accel/sample"), ("/a", "/b")])
+def test_two_topics_that_each_hold_half_are_joined(motion, tmp_path, names):
+    halves = (motion.gyr, 0 * motion.acc), (0 * motion.gyr, motion.acc)
+    path = write_bag(tmp_path, 1, dict(zip(names, halves, strict=True)), 10**11 + STEPS)
+    motion.assert_read(io.read(path, need=("gyr", "acc")))
+
+
+@pytest.mark.parametrize("start", [0, 500 * 10**9])
+def test_a_bag_whose_first_stamp_is_zero(motion, tmp_path, start):
+    stamps = np.r_[0, start + STEPS[1:]]
+    motion.assert_read(io.read(write_bag(tmp_path, 1, {"/imu": (motion.gyr, motion.acc)}, stamps)))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_ros_bags(motion, tmp_path, version):
+    path = write_bag(tmp_path, version, {"/imu/data": (motion.gyr, motion.acc)}, 10**11 + STEPS)
     recording = io.read(path)
     motion.assert_read(recording)
     assert recording.quat is None
-    assert io.bag_topics(path) == {"/imu/data": kind}
+    assert io.bag_topics(path) == {"/imu/data": IMU}
     with pytest.raises(ValueError, match="no topic /odom; it has /imu/data"):
         next(io.read_bag(path, topics=["/odom"]))
 
 
 @pytest.mark.parametrize(
+    ("name", "start", "way"),
+    [
+        ("a.cwa", b"MD", "Axivity.*OmGui"),
+        ("a.mtb", b"\xfa\xff", "Xsens.*MT Manager"),
+        ("00000001.BIN", b"\xa3\x95\x80", "ArduPilot.*Mission Planner"),
+        ("LOG00001.TXT", b"H Product:Blackbox flight data", "blackbox_decode"),
+    ],
+)
+def test_other_binary_formats_are_refused_by_name(tmp_path, name, start, way):
+    (tmp_path / name).write_bytes(start + bytes(range(200)))
+    with pytest.raises(ValueError, match=way):
+        io.read(tmp_path / name)
+
+
+def test_a_timetable_in_a_new_matlab_file_is_refused_by_name(tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        file["Acceleration"] = np.array([[3707764736, 2, 1, 1, 1, 1]], np.uint32)
+        file["#refs#/a"], file["#subsystem#/MCOS"] = np.ones((3, 99)), np.zeros(9)
+    with pytest.raises(ValueError, match="writetimetable"):
+        io.read(tmp_path / "a.mat")
+
+
+@pytest.mark.parametrize(
     ("name", "start"),
-    [("a.mat", b"MATLAB 5"), ("a.h5", b"\x89HDF"), ("a.parquet", b"PAR1"), ("a.bag", b"#ROS")],
+    [
+        ("a.mat", b"MATLAB 5"),
+        ("a.h5", b"\x89HDF"),
+        ("a.parquet", b"PAR1"),
+        ("a.bag", b"#ROS"),
+        ("a.ulg", b"ULog\x01"),
+    ],
 )
 def test_damaged_containers(tmp_path, name, start):
     (tmp_path / name).write_bytes(start + bytes(range(200)))

@@ -1,7 +1,9 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from estimation import io
 from estimation.io.survey import saturation
@@ -33,6 +35,61 @@ def test_every_vendor_file_reads_as_expected(shared_data):
                 rounding = 1e-6 if "first" in key else 1e-2 if "rate" in key else 1e-3
                 assert found[key] == pytest.approx(value, abs=rounding), (path.name, key)
         assert recording.gravity_removed == ("REMOVED" in entry["reading"])
+
+
+def test_every_layout_reads_as_expected_without_options(shared_data):
+    entries = json.loads((shared_data / "layouts/expected.json").read_text())
+    refusals = {"matlab_mobile.mat": "writetimetable", "actigraph.gt3x": "ActiGraph.*ActiLife$"}
+    assert len(entries) >= 19
+    for entry in entries:
+        path = shared_data / "layouts" / entry["file"]
+        if path.name in refusals:
+            with pytest.raises(ValueError, match=refusals[path.name]):
+                io.read(path)
+            continue
+        recording = io.read(path)
+        assert len(recording) == entry["rows"], path.name
+        assert recording.rate == pytest.approx(entry["rate_hz_median"], rel=1e-4), path.name
+        assert not recording.gravity_removed
+        for key in (key for key in entry if key.startswith("first_")):
+            found = getattr(recording, key[6:9])[0]
+            assert found == pytest.approx(entry[key], abs=2e-5), (path.name, key)
+
+
+def test_ulog(shared_data, tmp_path):
+    pytest.importorskip("pyulog")
+    path = shared_data / "layouts/px4_sample.ulg"
+    recording = io.read(path, need=("gyr", "acc", "mag", "quat"))
+    assert recording.rate == pytest.approx(205, abs=1)
+    assert recording.acc[0] == pytest.approx([0.0012, -0.1543, -9.6342], abs=1e-4)
+    assert np.nanmedian(np.sum(up_from(recording.quat) * recording.acc, axis=1)) > 9.5
+    east, north, _ = Rotation.from_quat(recording.quat[9], scalar_first=True).apply(
+        recording.mag[9]
+    )
+    assert 30 < north < 60 and abs(east) < 5
+    (tmp_path / "cut.ulg").write_bytes(path.read_bytes()[:600_001])
+    assert 100 < len(io.read(tmp_path / "cut.ulg")) < len(recording)
+
+
+def test_an_iphone_is_never_upside_down_without_a_word(shared_data, tmp_path, csv_lines, save):
+    right = io.read(shared_data / "vendor/sensor_logger")
+    folder = shutil.copytree(shared_data / "vendor/sensor_logger", tmp_path / "run")
+    folder.chmod(0o700)
+    metadata = (folder / "Metadata.csv").read_bytes()
+    (folder / "Metadata.csv").unlink()
+    with pytest.raises(ValueError, match="--acc-unit=-m/s2"):
+        io.read(folder)
+    np.testing.assert_allclose(io.read(folder, acc_unit="-m/s2").acc, right.acc)
+    stamps = right["time"].astype(np.int64), right["seconds_elapsed"]
+    lines = csv_lines("time,seconds_elapsed,*", *stamps, -right.acc / 9.80665)
+    save(lines, "run/AccelerometerUncalibrated.csv")
+    np.testing.assert_allclose(io.read(folder).acc, right.acc, atol=1e-5)
+    (folder / "Metadata.csv").write_bytes(metadata)
+    for _ in ("beside the calibrated files", "alone"):
+        for unit in (None, "-g", "g"):
+            np.testing.assert_allclose(io.read(folder, acc_unit=unit).acc, right.acc, atol=1e-5)
+        for name in ("Accelerometer.csv", "Gravity.csv"):
+            (folder / name).unlink(missing_ok=True)
 
 
 def up_from(quat):

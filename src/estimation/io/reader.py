@@ -171,15 +171,13 @@ def _recording(
     if "gyr" in stored and not clock.is_certain and (slow := plausibility.time_problem(clock.t)):
         likely = plausibility.likely_time_unit(clock.t)
         scaler.doubt(slow, f"pass --time-unit {likely}, or --no-check to accept it")
-    gyr = stored["gyr"].values if "gyr" in stored else None
     acc, force, is_free = None, None, False
     if "acc" in stored:
-        acc, is_free = scaler.acceleration(stored["acc"], stored.get("gravity"), gyr)
+        acc, is_free = scaler.acceleration(stored)
         force = None if is_free or scaler.units["acc"].name == "raw" else acc
         if zeros := np.count_nonzero(~acc.any(axis=1)):
             notes.append(f"{zeros:,} accelerometer row(s) are all zero, so not measurements")
-    if gyr is not None:
-        gyr = scaler.angular_rate(stored, force, clock.is_guessed)
+    gyr = scaler.angular_rate(stored, force, clock.is_guessed) if "gyr" in stored else None
     mag = scaler.field(stored["mag"]) if "mag" in stored else None
     quat = stored["quat"].values if "quat" in stored else None
     if quat is not None and signals["quat"].numbered:

@@ -68,6 +68,7 @@ _LATIN = str.maketrans("μʯ¦мсрадгктл", "uuumsradgktl", "â")
 def _key(unit: str) -> str:
     text = unicodedata.normalize("NFKC", unit.replace("˚", "°")).lower()
     text = text.translate(_LATIN).replace("°", "deg")
+    text = re.sub(r"[ _]per[ _]", "/", text)
     # Without its separator, a metre per second would be a millisecond.
     return "mps" if re.fullmatch(r"\W*m[/_ ]s\W*", text) else re.sub(r"[^\w?\ufffd]|_", "", text)
 
@@ -171,4 +172,9 @@ def split_unit(header: str) -> tuple[str, str]:
         # A capital alone, as in "qW" or "sensorM", is more often a label than a unit.
         if name and kind and not is_word and (cut[0] or len(unit) > 1 or name[-1] in "xyz"):
             return name + repeat, unit
+    # The axis may come last, as in "gyro_deg_s_x".
+    if parts := re.fullmatch(r"(.*(?:gyr|acc).*_.*)([ _][xyz])", header, re.I):
+        name, unit = split_unit(parts[1])
+        if len(unit) > 1 and kind_of(unit) in ("acc", "gyr"):
+            return name + parts[2] + repeat, unit
     return header + repeat, ""

@@ -34,6 +34,8 @@ def with_stated_axes(table: Sheet) -> Sheet:
     while start < len(headers):
         name, axes = _order(headers[start])
         stem, unit = split_unit(name)
+        as_unit = _order(f"({units[start]})")[1]  # an array's brackets pass for its unit
+        axes = axes or as_unit
         if not axes and _PLACE.search(stem):
             axes = next((axes for group, axes in groups.items() if name.startswith(group)), [])
         run = headers[start : start + len(axes)]
@@ -45,7 +47,7 @@ def with_stated_axes(table: Sheet) -> Sheet:
         if not (axes and len(run) == len(axes) and is_run and is_counted):
             start += 1
             continue
-        unit = unit or units[start]
+        unit = unit or ("" if as_unit else units[start])
         for index, axis in enumerate(axes, start):
             renamed[index], units[index] = f"{stem}_{axis[-1]}", unit
             if axis[0] == "-" and columns[index].dtype.kind in "if":

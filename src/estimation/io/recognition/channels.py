@@ -162,6 +162,8 @@ def group_sensors(signals: list[Signal]) -> dict[str, list[Signal]]:
     labels: list[tuple[str, ...]] = []
     for quantities in (["gyr"], ["acc"], ["free"], ["mag"], ["gravity", "quat"]):
         anchors = [s for s in signals if s.quantity in quantities and "again" not in s.label]
+        # An unlabelled "uncalibrated gyroscope" is a version of a named one, not another sensor.
+        anchors = [s for s in anchors if s.label or not s.variant] or anchors
         labels = labels or list(dict.fromkeys(signal.label for signal in anchors))
     if len(labels) < 2:
         return {"": signals}

@@ -61,9 +61,9 @@ def _could_be_at_rest(zeros: Signal, others: list[Signal], parts: dict[str, Shee
         or (zeros.label, zeros.part) in has_own_gyr
     ):
         return False
-    if vendors.identify(parts[zeros.part]).gyr:
+    if not forces or vendors.identify(parts[zeros.part]).gyr:
         return False
-    acc = _sample((own or forces)[0], parts) if forces else None
+    acc = _sample((own or forces)[0], parts)
     if acc is None or not len(acc := acc[np.abs(acc).sum(axis=1) > 0]):
         return True
     directions = acc / np.linalg.norm(acc, axis=1, keepdims=True)
@@ -159,8 +159,7 @@ def with_unnamed(
     if not signals and len(need) == 1 and need[0] != "quat" and len(table.columns) == 3:
         note = f"took the three columns for the {NAMES.get(need[0])}'s x, y, z (--column chooses)"
         return [Signal(need[0], part, headers, note=note)]
-    sizes = np.linalg.norm(table.stack(headers), axis=1)
-    is_gravity = any(np.mean(np.abs(sizes / size - 1) < 0.15) > 0.5 for size in (1, GRAVITY))
+    is_gravity = _share_at_gravity(table.stack(headers)) > 0.5
     if not is_gravity or (signals and signals[0].headers != headers):
         return signals
     note = f"took {', '.join(headers)} for an accelerometer, by their length (--column chooses)"
@@ -177,18 +176,35 @@ def require(
     if present and not absent:
         return
     what = " or ".join(NAMES[kind] for kind in absent) or "inertial sensor"
-    if blank := [s for s in channels.find_signals(parts) if s.quantity in absent]:
+    if blank := [s for s in channels.find_signals(parts) if s.quantity in (absent or NAMES)]:
         raise ValueError(f"{name} has no {what}: {blank[0]} holds only zeros or nothing")
     headers = [header for table in parts.values() for header in table]
     found = channels.incomplete_groups(parts)[:1] or [f"its columns are {listing(headers)}"]
     if all(header.isdigit() for header in headers):
-        found = [f"it has {len(headers)} columns and no header"]
+        found = [f"it has {len(headers)} columns and no header{_hint(parts)}"]
     problem = f"{name} has no {what} that was recognised: {found[0]}"
     if len(headers) < 2:
         raise ValueError(problem)
     axes = {kind: "W,X,Y,Z" if kind == "quat" else "X,Y,Z" for kind in absent or ["acc", "gyr"]}
     example = " ".join(f"--column {kind}={spelled}" for kind, spelled in axes.items())
     raise ValueError(f"{problem}; if it is there, give its names or numbers with {example}")
+
+
+def _hint(parts: dict[str, Sheet]) -> str:
+    """Point out three neighbouring columns with the length of gravity."""
+    table = next(iter(parts.values())).take(slice(_SAMPLE_ROWS))
+    numeric = [h for h, values in table.columns.items() if values.dtype.kind in "iuf"][:100]
+    shares = {
+        ",".join(run): _share_at_gravity(table.stack(run))
+        for run in zip(numeric, numeric[1:], numeric[2:], strict=False)
+    }
+    likely = [run for run, share in shares.items() if share > 0.5]
+    return f" ({' or '.join(likely[:3])} have the length of gravity)" if likely else ""
+
+
+def _share_at_gravity(values: np.ndarray) -> float:
+    sizes = np.linalg.norm(values, axis=1)
+    return max(float(np.mean(np.abs(sizes / size - 1) < 0.15)) for size in (1, GRAVITY))
 
 
 def unrecognised(chosen: dict[str, Signal], parts: dict[str, Sheet], base: str) -> list[str]:
@@ -213,16 +229,11 @@ def unrecognised(chosen: dict[str, Signal], parts: dict[str, Sheet], base: str) 
 
 def scalar_first(quat: np.ndarray, acc: np.ndarray | None, notes: list[str]) -> np.ndarray:
     """Order a quaternion whose parts are only numbered: the right order makes gravity vertical."""
-
-    def verticality(order: list[int]) -> float:
-        assert acc is not None
-        step = max(1, len(quat) // _SAMPLE_ROWS)
-        w, x, y, z = quat[::step, order].T
-        up = np.c_[2 * (x * z - w * y), 2 * (y * z + w * x), w * w - x * x - y * y + z * z]
-        along = np.sum(up * acc[::step], axis=1) / GRAVITY
-        return abs(float(np.nanmean(along))) if np.isfinite(along).any() else 0.0
-
-    if acc is not None and verticality([3, 0, 1, 2]) > 0.9 > 0.7 > verticality([0, 1, 2, 3]):
+    first, last = (
+        0.0 if acc is None else abs(plausibility.upward_force(quat[:, order], acc))
+        for order in ([0, 1, 2, 3], [3, 0, 1, 2])
+    )
+    if last > 0.9 and first < 0.7:
         notes.append(
             "the quaternion's order is x, y, z, w, as gravity shows (--column quat= sets it)"
         )

@@ -165,12 +165,12 @@ def time_column(table: Sheet) -> str | None:
 
 
 def _is_time_index(table: Sheet, header: str) -> bool:
-    """Whether it is a data frame's index, saved without a name, and more than a count of rows."""
-    if header != "1" or all(name.isdigit() for name in table) or not len(table):
+    """Whether an unnamed first column holds times, as a data frame's saved index may."""
+    if header != "1" or not len(table):
         return False
     head = table.columns[header][:50]
     if head.dtype.kind == "f":
-        return bool(np.any(head % 1 > 0))
+        return bool(np.any(head % 1 > 0)) and not all(name.isdigit() for name in table)
     return seconds_of_day(str(head[0])) is not None
 
 

@@ -19,13 +19,16 @@ _USUAL_EXCESS, _IMPOSSIBLE_EXCESS = 1.5, 4.0
 # `Turning.unrest` in rad/s per m/s² lies about 0.15, at rest and in motion. Degrees give 57 times
 # that. Between these bounds, the two overlap.
 _MOST_UNREST, _LEAST_UNREST_IN_DEGREES, _MOST_UNREST_IN_DEGREES = 0.6, 2.0, 100.0
-_MOST_NOISE = 0.01  # rad/s at rest; as deg/s it is less than any consumer gyroscope has
+_MOST_NOISE = 0.008  # rad/s at rest; as deg/s it is less than a consumer gyroscope has
 _IMPOSSIBLE_NOISE = 0.03  # rad/s at rest: three times a poor gyroscope's
 _MOST_BIAS = 0.2  # rad/s
 _BRISK_TURN = 7.0  # rad/s; a sensor that turns faster is also shaken
 _HARMLESS_TURN = DEGREE  # over a whole recording
+# One count in deg/s: 16 bits over 125 to 4000 deg/s, and ST's multiples of 4.375 mdps.
+_COUNTS = np.outer([125 / 2**15, 4.375e-3], 2.0 ** np.arange(6)).ravel()
 _HALF = 0.5
 _SCALE_ERROR = 0.25  # of a gyroscope's scale, as motion shows it
+NEAR = 1.35  # a typical length within this factor of gravity's can be gravity
 DATES = (9e8, 4e9)  # seconds since 1970, from 1998 to 2096
 
 
@@ -105,12 +108,15 @@ def acc_unit(
     if np.mean(np.abs(sizes - 1) < 0.12) > 0.5:
         return "g", median
     rows = _measured(acc)
+    steady = _steady(t[rows], acc[rows])
+    if median < 2.2 and len(steady) > 1 and np.mean(np.abs(steady - 1) < 0.1) > 0.75:
+        return "g", median  # under vibration
     means = None if gyr is None else _mean_force(t, gyr, acc, np.array([1.0, DEGREE]))
     if means is None:
-        if median > 6.5 or _steady(t[rows], acc[rows]) > 6.5:
+        if median > 6.5 or np.median(steady) > 6.5:
             return "m/s2", median
         # Gravity keeps its direction over a second, and motion alone does not.
-        is_g = low > 0.4 and median < 2.2 and 0.65 < _steady(t[rows], acc[rows]) < 1.5
+        is_g = low > 0.4 and median < 2.2 and 0.65 < np.median(steady) < 1.5
         return ("g" if is_g else "free"), median
     in_si = np.any(np.abs(means[: 2 if median > 3 else 1] / GRAVITY - 1) < 0.2)
     if in_si or median > 6.5:
@@ -121,12 +127,31 @@ def acc_unit(
     return ("g" if is_g else "free"), median
 
 
-def _steady(t: np.ndarray, acc: np.ndarray) -> float:
-    """The typical length of the one-second mean."""
+def is_sure(t: np.ndarray, acc: np.ndarray, gyr: np.ndarray | None, look: str | None) -> bool:
+    """Whether what `acc_unit` says is enough to go by, with no unit stated anywhere."""
+    sizes = lengths(acc)
+    if look not in ("m/s2", "free") or not len(sizes):
+        return look in ("m/s2", "g")
+    low, median, high = np.percentile(sizes, [25, 50, 75])
+    if 1 / NEAR < median / GRAVITY < NEAR:
+        return True
+    if median > NEAR and high - low < 0.1 * median:
+        return False  # steady at another length, as in ft/s², volts or a few counts
+    # Violent motion hides gravity's length, but not its mean in a fixed frame.
+    rows = _measured(acc)
+    means = None if gyr is None else _mean_force(t, gyr, acc, np.array([1.0, DEGREE]))
+    seen = max(np.median(_steady(t[rows], acc[rows])), 0 if means is None else means.max())
+    if look == "free":
+        return not 1 / NEAR < seen < NEAR
+    return bool(seen < NEAR * GRAVITY and (median < 2 * GRAVITY or seen > GRAVITY / NEAR))
+
+
+def _steady(t: np.ndarray, acc: np.ndarray) -> np.ndarray:
+    """The length of each second's mean."""
     step = np.median(np.diff(t)) if len(t) > 1 else np.nan
     size = int(np.clip(1 / step if step > 0 else 100, 1, len(acc)))
     means = acc[: len(acc) // size * size].reshape(-1, size, acc.shape[1]).mean(axis=1)
-    return float(np.median(np.linalg.norm(means, axis=1)))
+    return np.linalg.norm(means, axis=1)
 
 
 def acc_problem(t: np.ndarray, acc: np.ndarray, gyr: np.ndarray | None = None) -> str | None:
@@ -264,8 +289,10 @@ def gyr_unit(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None, motion: Tur
         is_exact = abs(motion.fitted_scale() / scale - 1) < _SCALE_ERROR
         if motion.explained(scale) > _HALF and (is_exact or not could_be_counts):
             return GyrUnit(name, confirmed, True)
-    if peak * (t[-1] - t[0]) < _HARMLESS_TURN or not peak:
-        return GyrUnit("rad/s", "as it hardly turns in either unit")
+    if not peak:
+        return GyrUnit("rad/s", "as it does not turn in either unit")
+    if name := _unit_of_steps(gyr):
+        return GyrUnit(name, "as its values come in the steps of a common sensor")
     factor = gyr_factor(t, gyr, acc)
     if factor == 1:
         return GyrUnit("rad/s", confirmed, True)
@@ -278,16 +305,16 @@ def gyr_unit(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None, motion: Tur
     is_smooth = _is_computed(gyr, peak)
     if motion.excess(1) > _IMPOSSIBLE_EXCESS:
         return GyrUnit("deg/s", "as rad/s would tilt it far more than the accelerometer shows")
-    if motion.is_still and motion.floor > _IMPOSSIBLE_NOISE and not is_smooth:
-        if motion.unrest < _MOST_UNREST:
-            return GyrUnit(None)  # an engine may be shaking it
+    is_noisy = motion.is_still and motion.floor > _MOST_NOISE and not is_smooth
+    if is_noisy and motion.floor > _IMPOSSIBLE_NOISE and not motion.unrest < _MOST_UNREST:
         return GyrUnit("deg/s", "as rad/s would be far too much noise for a sensor at rest", True)
     if motion.unrest > _LEAST_UNREST_IN_DEGREES:
         reason = "as rad/s would make it far more restless than the accelerometer"
         return GyrUnit(None) if is_smooth else GyrUnit("deg/s", reason)
     is_unshaken = peak > _BRISK_TURN and not motion.shaking > peak / _BRISK_TURN
     is_drifting = motion.drift > _MOST_BIAS and motion.shaking < motion.drift and not is_smooth
-    if factor or is_unshaken or is_drifting or motion.excess(1) > _USUAL_EXCESS:
+    # Noise at rest may be degrees after a filter, or radians beside an engine.
+    if factor or is_unshaken or is_drifting or is_noisy or motion.excess(1) > _USUAL_EXCESS:
         return GyrUnit(None)
     if motion.unrest < _MOST_UNREST:
         return GyrUnit("rad/s", "as deg/s would make it far calmer than the accelerometer")
@@ -295,6 +322,8 @@ def gyr_unit(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None, motion: Tur
         return GyrUnit("rad/s", "as deg/s would leave it less noise than sensors have")
     if is_smooth:
         return GyrUnit("rad/s", "as values without noise are computed ones")
+    if np.isnan(motion.floor) and peak * (t[-1] - t[0]) < _HARMLESS_TURN:
+        return GyrUnit("rad/s", "as it hardly turns in either unit")
     return GyrUnit(None)
 
 
@@ -310,6 +339,31 @@ def witnessed_gyr_unit(
         if field and field.explained(scale) > _HALF and not is_whole(gyr):
             return GyrUnit(name, "as the magnetometer's turning confirms", True)
     return None
+
+
+def _unit_of_steps(gyr: np.ndarray) -> str | None:
+    """Scaled counts keep their steps, whatever bias was taken off."""
+    head = gyr[:5000]
+    steps = np.concatenate([np.diff(np.unique(axis[np.isfinite(axis)])) for axis in head.T])
+    if len(steps) < 8:
+        return None
+    least = np.median(steps[steps < 1.2 * steps.min()])
+    small = steps[steps < 10 * least] / least
+    if len(small) < 8 or np.abs(small - np.round(small)).max() > 0.1:
+        return None
+    sizes = {"deg/s": _COUNTS, "rad/s": _COUNTS * DEGREE}
+    return next(
+        (name for name, size in sizes.items() if np.abs(least / size - 1).min() < 0.005), None
+    )
+
+
+def upward_force(quat: np.ndarray, acc: np.ndarray) -> float:
+    """The mean force along the world's z in g, by a recorded w, x, y, z orientation."""
+    step = max(1, len(quat) // 5000)
+    w, x, y, z = quat[::step].T
+    up = np.c_[2 * (x * z - w * y), 2 * (y * z + w * x), w * w - x * x - y * y + z * z]
+    along = np.sum(up * acc[::step], axis=1) / GRAVITY
+    return float(np.nanmean(along)) if np.isfinite(along).any() else 0.0
 
 
 def _is_computed(gyr: np.ndarray, peak: float) -> bool:

@@ -14,9 +14,9 @@ from ..sheet import Sheet
 from ..units import DEGREE, GRAVITY
 from . import plausibility, statements, turning, vendors
 from .channels import Signal
+from .plausibility import NEAR
 
 NAMES = {"gyr": "gyroscope", "acc": "accelerometer", "mag": "magnetometer", "quat": "quaternion"}
-_NEAR = 1.35  # a typical length within this factor of gravity's can be gravity
 _SAME = 0.03  # scales this close are one unit
 _CLEAR_SHARE = 0.75  # of the accelerometer's changes, for a fit to the gyroscope to count
 _RATE_TOLERANCE = 1.8  # lever arms and clipping bias the fitted scale by less than this factor
@@ -114,11 +114,13 @@ class Scaler:
         self.notes.append(f"multiplied the {NAMES[kind]} by {factor:g}, as stated above the header")
         return stored._replace(values=stored.values * factor)
 
-    def acceleration(
-        self, acc: Stored, gravity: Stored | None, gyr: np.ndarray | None
-    ) -> tuple[np.ndarray, bool]:
-        """Return the specific force, and whether it lacks gravity. `gyr` is as stored."""
-        acc = self.rescaled("acc", acc)
+    def acceleration(self, stored: dict[str, Stored]) -> tuple[np.ndarray, bool]:
+        """Return the specific force, and whether it lacks gravity."""
+        acc, gravity, quat = (
+            self.rescaled("acc", stored["acc"]),
+            *map(stored.get, ("gravity", "quat")),
+        )
+        gyr = stored["gyr"].values if "gyr" in stored else None
         is_free = acc.signal.quantity == "free" and gravity is None
         # Some programs call the whole specific force "linear acceleration".
         is_free = is_free and plausibility.acc_unit(self.t, acc.values, gyr)[0] not in ("m/s2", "g")
@@ -127,16 +129,24 @@ class Scaler:
         unit = self.declared("acc", acc)
         if unit is None or (unit.name == "raw" and unit.origin == "header" and vendor.acc):
             unit = self._usual_acc_unit(vendor, measure, gyr)
-        is_part = is_free or (acc.signal.quantity == "gravity" and "acc" not in self.need)
-        is_sized = measure is not None or unit.origin != "vendor"
-        sign = self.acc_sign(acc, unit, is_part, is_sized, gravity is not None)
         self.units["acc"] = unit
         values = acc.values * unit.scale
         if gravity is not None:
             own = self._stated("acc", gravity) if unit.origin != "option" else None
             scale = [units.given_unit(one, "acc")[1] for one in gravity.vendor.gravity]
             values += gravity.values * (own.scale if own else scale[0] if scale else unit.scale)
-        values *= sign
+        is_downward = (
+            quat is not None
+            and not quat.signal.numbered
+            and plausibility.upward_force(quat.values, values) < -1 / NEAR
+        )
+        values *= self.acc_sign(
+            acc,
+            unit,
+            is_part=is_free or (acc.signal.quantity == "gravity" and "acc" not in self.need),
+            is_sized=measure is not None or unit.origin != "vendor",
+            is_suspect=gravity is not None or is_downward,
+        )
         if unit.name == "raw":
             if unit.origin != "option":
                 self.doubt(*unknown_unit("acc", acc.values))
@@ -167,7 +177,7 @@ class Scaler:
         sizes = {choice: abs(units.given_unit(choice, "acc")[1]) for choice in vendor.acc}
         if sizes:
             best = min(sizes, key=lambda choice: abs(math.log(sizes[choice] * length / GRAVITY)))
-            is_near = 1 / _NEAR < sizes[best] * length / GRAVITY < _NEAR
+            is_near = 1 / NEAR < sizes[best] * length / GRAVITY < NEAR
             is_alone = all(
                 s == sizes[best] or not 0.3 < s / sizes[best] < 3 for s in sizes.values()
             )
@@ -176,25 +186,30 @@ class Scaler:
                 return self.assume("acc", best, usual, "vendor")
             if look == "free":
                 return self.assume("acc", vendor.acc[0], usual, "vendor")
-        if _has_another_gravity(measure) or look not in ("m/s2", "g", "free"):
+        if not plausibility.is_sure(self.t, measure, gyr, look):
             return RAW  # about 1000 could be mg, cm/s² or 1024 counts to a g
         if look == "free":
             return self.assume("acc", "m/s2", "with no gravity to tell by")
         return self.assume("acc", str(look), f"as its typical length is {length:.3g}")
 
     def acc_sign(
-        self, acc: Stored, unit: Unit, is_part: bool, is_sized: bool = True, is_sum: bool = False
+        self,
+        acc: Stored,
+        unit: Unit,
+        is_part: bool,
+        is_sized: bool = True,
+        is_suspect: bool = False,
     ) -> float:
         """The sign that gives +g upward. However many say to reverse it, it is reversed once.
 
         Args:
             is_part: it is only gravity or only motion, which no estimator takes for the whole.
             is_sized: `unit` is known, and so narrows the vendor's choices.
-            is_sum: gravity was stored apart.
+            is_suspect: gravity was stored apart, or points down by the recorded orientation.
         """
         size, choices = np.mean(unit.scale), acc.vendor.acc
-        if is_sum and not choices and abs(size / GRAVITY - 1) < _SAME:
-            choices = ("-g", "g")  # gravity apart and in g is Apple's habit, under any names
+        if is_suspect and not choices and abs(size / GRAVITY - 1) < _SAME:
+            choices = ("-g", "g")  # together with g, those are Apple's habits under any names
         scales = {choice: units.given_unit(choice, "acc")[1] for choice in choices}
         if is_sized:
             scales = {c: s for c, s in scales.items() if abs(abs(s) / size - 1) < _SAME} or scales
@@ -321,21 +336,11 @@ class Scaler:
 
 def fits_gravity(values: np.ndarray, unit: str | float) -> bool:
     length = plausibility.typical_length(values) * abs(units.given_unit(unit, "acc")[1])
-    return bool(1 / _NEAR < length / GRAVITY < _NEAR)
+    return bool(1 / NEAR < length / GRAVITY < NEAR)
 
 
 def _is_counts(stored: Stored) -> bool:
     return plausibility.is_whole(stored.values)
-
-
-def _has_another_gravity(acc: np.ndarray) -> bool:
-    """Whether the length stays at some other value, as it does in ft/s², volts or few counts."""
-    sizes = plausibility.lengths(acc)
-    if not len(sizes):
-        return False
-    least, low, median, high = np.percentile(sizes, [10, 25, 50, 75])
-    is_other = median > _NEAR and not 1 / _NEAR < median / GRAVITY < _NEAR
-    return bool(is_other and (high - low < 0.1 * median or least > 2 * GRAVITY))
 
 
 def _acc_advice(stored: np.ndarray) -> str:
@@ -345,7 +350,7 @@ def _acc_advice(stored: np.ndarray) -> str:
     errors = {u: abs(length * units.given_unit(u, "acc")[1] / GRAVITY - 1) for u in likely}
     best = min(errors, key=errors.__getitem__)
     general = "the size of one count in m/s2, or a fraction such as g/N"
-    if errors[best] < (_NEAR - 1 if best in ("m/s2", "g") else 0.1):
+    if errors[best] < (NEAR - 1 if best in ("m/s2", "g") else 0.1):
         return f"pass --acc-unit {best} if that is its unit (else {general})"
     return f"pass --acc-unit with one of {units.choices('acc')}, {general}"
 

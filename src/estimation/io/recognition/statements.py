@@ -39,7 +39,7 @@ def rate(table: Sheet) -> float | None:
     for value, unit in _settings(table, _RATE):
         if unit.lower() in hertz:
             return value * hertz[unit.lower()]
-    for value, unit in _settings(table, _PERIOD):
+    for value, unit in _settings(table, f"{_PERIOD}|{_RATE}"):
         if known := units.lookup(unit, "t"):
             return 1 / (value * known[1])
     in_title = {
@@ -47,7 +47,7 @@ def rate(table: Sheet) -> float | None:
         for line in str(table.attributes.get("preamble", "")).splitlines()
         for found in re.finditer(rf"(^.*?|.*?)(?<![\w.]){_NUMBER}\W{{0,2}}(k?hz)", line[:300], re.I)
         if not re.search(_OTHER_FREQUENCY, found[1], re.I)
-        and not re.match(r"\W*(low|high|band|cut|notch|[lh]pf)", line[found.end() :], re.I)
+        and not re.match(r"[ (]*(low|high|band|cut|notch|[lh]pf)", line[found.end() :], re.I)
     }
     return (in_title.pop() or None) if len(in_title) == 1 else None
 

@@ -7,7 +7,7 @@ import re
 from .. import cells
 from .layout import COMMENT, Layout, is_blank
 
-_NUMBER = re.compile(r"(?<![^\W_])\d[\d.,:]*?(?=[^\d.:]|$)")
+_CELL = re.compile(r"[^\s,;|\"]+")
 _LAST_LINES = 1000
 _MOST_SUMMARY_ROWS = 10
 _MOST_STEPS = 20  # by which a clock may advance across the empty row
@@ -18,11 +18,18 @@ def table_lines(lines: list[str]) -> list[str]:
     runs = [(blank, list(run)) for blank, run in itertools.groupby(lines, is_blank)]
     if len(runs) < 3:
         return lines
-    counts = [sum(len(_NUMBER.findall(line[:2000])) for line in run) for _, run in runs]
+    counts = [sum(map(_weight, run)) for _, run in runs]
     best = counts.index(max(counts))
-    if len(runs[best][1]) < 4 or 2 * counts[best] <= sum(counts):
+    if len(runs[best][1]) < 3 or 2 * counts[best] <= sum(counts):
         return lines
     return lines[: sum(len(run) for _, run in runs[: best + 1])]
+
+
+def _weight(line: str) -> int:
+    """The count of a line's numbers, unless it is prose."""
+    found = _CELL.findall(line[:2000])
+    count = sum(map(cells.is_number, found))
+    return count if 2 * count >= len(found) else 0
 
 
 def footer_start(lines: list[str], layout: Layout) -> int:
