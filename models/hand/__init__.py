@@ -1,5 +1,5 @@
 """A hand from inertial sensors and one optical marker."""
 
-import lazy_loader
+from ..exports import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -1,11 +1,11 @@
+from .estimate import Track as Track
+from .estimate import track as track
 from .finger import FingerModel as FingerModel
-from .fusion import Track as Track
-from .fusion import track as track
 from .glove import Glove as Glove
 from .glove import Motion as Motion
 from .glove import track_glove as track_glove
 from .model import MarkerModel as MarkerModel
-from .simulator import Simulation as Simulation
-from .simulator import simulate as simulate
-from .tasks import grasp_times as grasp_times
-from .tasks import rank_test as rank_test
+from .papers.tasks import grasp_times as grasp_times
+from .papers.tasks import rank_test as rank_test
+from .simulate import Simulation as Simulation
+from .simulate import simulate as simulate

@@ -11,9 +11,9 @@ from scipy.spatial.transform import Rotation
 
 from .. import orientation
 from ..validation.quaternions import continuous
+from .estimate import Track, track
 from .finger import FingerModel, finger_angles
 from .fixes import placed
-from .fusion import Track, track
 from .model import MarkerModel
 from .readings import Readings, Vectors, as_rows, as_seconds, checked, latest
 

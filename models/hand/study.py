@@ -10,7 +10,7 @@ import estimation as est
 
 from ..validation import orientation_errors
 from .glove import Motion, track_glove
-from .simulator import Simulation, simulate
+from .simulate import Simulation, simulate
 
 _METHODS: dict[str, dict[str, Any]] = {
     "thesis": {"method": "olarnnithipong"},

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from .glove import Motion
+from ..glove import Motion
 
 
 def grasp_times(motion: Motion, cubes: ArrayLike, size: float = 0.05) -> Float[np.ndarray, " k"]:

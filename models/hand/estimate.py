@@ -14,9 +14,9 @@ import estimation as est
 from ..validation.quaternions import continuous
 from . import passes
 from .fixes import Fixes, check_metres, check_up, noise, placed
-from .following import MISMATCH, false_distance, follow, jump_distance, misses
 from .model import MarkerModel
 from .passes import Pass
+from .prepare import MISMATCH, false_distance, follow, jump_distance, misses
 from .readings import Readings, Vectors, checked, pad, require_finite, rows_of, traced
 
 _WINDOW = 12_288  # rows that are smoothed at once, which bounds the memory

@@ -9,12 +9,12 @@ from scipy.spatial.transform import Rotation
 from estimation import io, report
 from estimation.cli import note
 
-from .. import validation
-from ..calibration import CalibratedReader
-from .fixes import felt_force, marker_acceleration
-from .fusion import Track
-from .glove import ANGLES, SEGMENTS, Glove, Motion
-from .model import GRAVITY
+from ... import validation
+from ...calibration import CalibratedReader
+from ..estimate import Track
+from ..fixes import felt_force, marker_acceleration
+from ..glove import ANGLES, SEGMENTS, Glove, Motion
+from ..model import GRAVITY
 
 _MARKER_NAMES = ("pos", "position", "marker", "wrist", "cam_pos", "")
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}

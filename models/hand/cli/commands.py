@@ -9,10 +9,10 @@ import typer
 
 from estimation.cli import Reader, for_each_file, note, output_paths, reader_options
 
-from ..calibration import CalibratedReader, calibration_option
+from ...calibration import CalibratedReader, calibration_option
 
 if TYPE_CHECKING:
-    from .fusion import Track
+    from ..estimate import Track
 
 app = typer.Typer(
     help="Track a hand from inertial sensors and one optical marker.",
@@ -100,11 +100,11 @@ def track(
 
     import estimation as est
 
-    from ..validation import resample
+    from ...validation import resample
+    from .. import estimate
+    from ..glove import Glove, track_glove
+    from ..model import MarkerModel
     from . import files as tables
-    from . import fusion
-    from .glove import Glove, track_glove
-    from .model import MarkerModel
 
     glove = Glove(mountings=tables.mounting(axes), lengths=lengths or Glove.lengths)
     noise = None if marker_noise is None else est.StudentT(np.full(3, marker_noise))
@@ -140,7 +140,7 @@ def track(
         }
         result: Any
         if len(imus) == 1:
-            result = wrist = fusion.track(t, gyr[:, 0], acc[:, 0], mag[:, 0], **options)
+            result = wrist = estimate.track(t, gyr[:, 0], acc[:, 0], mag[:, 0], **options)
             columns = tables.track_columns(result)
         else:
             lying = flat and (t[0] + flat[0], t[0] + flat[1])
@@ -185,10 +185,10 @@ def simulate(
     from estimation import io
 
     io.check_output(out)
-    from . import simulator
-    from .glove import ANGLES, SEGMENTS
+    from ..glove import ANGLES, SEGMENTS
+    from ..simulate import simulate as simulated
 
-    glove, columns = simulator.simulate(cast(Any, task.value), seed=seed), {}
+    glove, columns = simulated(cast(Any, task.value), seed=seed), {}
     for i, segment in enumerate(SEGMENTS[:3]):
         for name, unit in (("gyr", "rad_s"), ("acc", "m_s2"), ("mag", "uT")):
             headers = ",".join(f"{segment}_{name}_{axis}_{unit}" for axis in "xyz")

@@ -1,0 +1,1 @@
+"""The command `estimation hand`, and the files that it reads and writes."""

@@ -1,0 +1,1 @@
+"""O-larnnithipong's own system, and the thesis's tasks."""
