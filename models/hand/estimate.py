@@ -1,8 +1,8 @@
 """Position and orientation from one inertial sensor and one marker."""
 
 import dataclasses
-import itertools
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,20 +10,26 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 import estimation as est
+from estimation import arrays, inertial
 
-from ..validation.quaternions import continuous
-from . import passes
-from .fixes import Fixes, check_metres, check_up, noise, placed
+from . import prepare, wrist
+from .fixes import Fixes, noise, placed
 from .model import MarkerModel
-from .passes import Pass
-from .prepare import MISMATCH, false_distance, follow, jump_distance, misses
-from .readings import Readings, Vectors, checked, pad, require_finite, rows_of, traced
+from .plausibility import check_frame
+from .readings import Readings, Vectors, checked
 
-_WINDOW = 12_288  # rows that are smoothed at once, which bounds the memory
-_LONGEST_LATENCY = 0.07  # Beyond it, the model's extrapolation is poor.
-_LONGEST_BLIND = 0.25  # seconds without inertial readings, after which the orientation is lost
+_MISMATCH = (
+    "check that the positions are in metres, in a right-handed frame with z up, on the sensor's "
+    "clock, and that the marker is fixed to the sensor's segment"
+)
+_LONGEST_LATENCY = 0.07  # s. Beyond it, the model's extrapolation is poor.
+# The marker and the sensor disagree beyond this share of the fixes or of the time. A few seconds
+# of a short recording are allowed.
+_MOST_DISAGREEMENT, _ALLOWED_SECONDS = 0.25, 3.0
+_UNKNOWN_HEADING = 0.2  # rad
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Track:
     """One row per inertial sample, in the marker's frame.
@@ -41,20 +47,26 @@ class Track:
         lever_arm, lever_arm_cov: from the sensor to the marker, in the sensor's frame.
         heading_offset: the turn about z from the sensor's own earth frame to the marker's frame.
             That earth frame is magnetic east-north-up, or without `mag` the levelled first pose.
+        status: under a trace, what a plain call would raise or warn of.
+        model, data: the problem at its solution, for `est.smooth` or, if causal, `est.filter`. If
+            the track starts afresh after lost readings, the part that knows the lever arm best.
     """
 
     position: Vectors
-    quat: Float[np.ndarray, "n 4"]
+    quat: Float[Any, "n 4"]
     velocity: Vectors
-    position_cov: Float[np.ndarray, "n 3 3"]
-    cov: Float[np.ndarray, "n 3 3"]
+    position_cov: Float[Any, "n 3 3"]
+    cov: Float[Any, "n 3 3"]
     gyr_bias: Vectors
-    latency: Float[np.ndarray, " n"]
-    seen: Bool[np.ndarray, " n"]
-    rejected: Bool[np.ndarray, " n"]
-    lever_arm: Float[np.ndarray, " 3"]
-    lever_arm_cov: Float[np.ndarray, "3 3"]
-    heading_offset: float
+    latency: Float[Any, " n"]
+    seen: Bool[Any, " n"]
+    rejected: Bool[Any, " n"]
+    lever_arm: Float[Any, " 3"]
+    lever_arm_cov: Float[Any, "3 3"]
+    heading_offset: Any
+    status: est.Status = dataclasses.field(default_factory=est.Status.success)
+    model: MarkerModel | None = None
+    data: est.Data | None = None
 
 
 def track(
@@ -67,9 +79,12 @@ def track(
     position_t: ArrayLike | None = None,
     causal: bool = False,
     model: MarkerModel | None = None,
+    cost: est.Cost | None = None,
     check: bool = True,
 ) -> Track:
     """Fuse an inertial sensor with a marker, bridging occlusions and rejecting false fixes.
+
+    It works under `jit`, `vmap` and `grad`, in all but the stamps.
 
     Args:
         t: (N,) stamps in seconds. They need not be even.
@@ -80,92 +95,95 @@ def track(
         causal: whether each row may use only the samples up to its own.
         model: other noises and costs, or a known lever arm. By default the marker's noise is
             measured from the recording; if `causal`, from its first 100 fixes.
+        cost: the kind of the fixes' noise; its scale multiplies the model's.
         check: whether to refuse values that cannot be in these units.
     """
-    readings = checked(t, gyr, acc, mag, check)
-    fixes = placed(readings, position, position_t)
+    readings, status = checked(t, gyr, acc, mag, check)
+    fixes, placing = placed(readings, position, position_t)
+    status = status.then(placing)
     if check:
-        check_metres(readings.t, fixes)
-        check_up(readings, fixes)
+        status = status.then(est.Status.of_check(check_frame, readings, fixes))
     if model is None:
         model = MarkerModel(marker=est.StudentT(noise(readings.t, fixes, causal)))
-    if not np.any(model.marker.scale):
+    if cost is not None:
+        model = dataclasses.replace(model, marker=cost.scaled(model.marker.scale))
+    status = status.then(est.Status.of_check(_require_noise, model.marker.scale))
+
+    pieces, cutting = prepare.pieces(readings, fixes)
+    with arrays.float64():
+        model = wrist.as_arrays(model)
+        parts = [wrist.solve(model, *arrays.take((readings, fixes), p), causal) for p in pieces]
+    for piece, part in zip(pieces, parts, strict=True):
+        part.status.announce(f"the track from t = {readings.t[piece.start]:g} s")
+        status = status.then(part.status)
+    lost = sum(part.lost for part in parts)
+    agreement = est.Status.of_check(_require_agreement, readings.t, lost, cause=est.Cause.MISFIT)
+    result = _described(readings, fixes, parts, causal)
+    return _judged(result, status.then(cutting).then(agreement))
+
+
+def _require_noise(scale: np.ndarray) -> None:
+    if not np.any(scale):
         raise ValueError("the marker's noise must be above zero")
 
-    with jax.enable_x64(True):
-        pieces = [rows_of((readings, fixes), piece) for piece in _pieces(readings, fixes)]
-        run = _joined([_solve(traced(model), imu, marker, causal) for imu, marker in pieces])
-    rows, quat = run.rows, continuous(np.asarray(run.rows.state.orientation.wxyz))
-    offset = (
-        run.params["heading_offset"] if readings.mag.any() else 2 * np.arctan2(*quat[0, [3, 0]])
+
+def _require_agreement(t: np.ndarray, lost: float) -> None:
+    if lost > max(_ALLOWED_SECONDS, _MOST_DISAGREEMENT * np.ptp(t)):
+        raise ValueError(f"the marker and the inertial sensor keep disagreeing; {_MISMATCH}")
+
+
+def _described(
+    readings: Readings, fixes: Fixes, parts: list[wrist.Solution], causal: bool
+) -> Track:
+    xp = arrays.namespace(parts)
+    rows = [(part.states, part.cov, part.params, part.data.u) for part in parts]
+    states, cov, params, u = jax.tree.map(lambda *each: xp.concatenate(each), *rows)
+    # The parts differ in length, so a trace cannot choose between them by their covariances.
+    surest = max(parts, key=lambda part: len(part.cov))
+    if not arrays.is_traced(parts):
+        surest = min(parts, key=lambda part: np.trace(part.params_cov[1:, 1:]))
+    by_row = est.set_fields(surest.model, params)
+    quat = inertial.quat_continuous(states.orientation.wxyz)
+    turn = inertial.quat_to_matrix(quat)
+    has_field, levelled = (
+        inertial.is_measured(readings.mag).any(),
+        2 * xp.arctan2(quat[0, 3], quat[0, 0]),
     )
-    unknown = causal & (np.cumsum(fixes.seen) == 0)
-    result = Track(
-        position=np.where(unknown[:, None], np.nan, rows.position),
+    offset = xp.where(has_field, surest.model.heading_offset, levelled)
+    unknown = causal & (xp.cumsum(fixes.seen) == 0)
+    misses = fixes.distances(by_row.marker_position(states, u))
+    return Track(
+        position=xp.where(
+            unknown[:, None], np.nan, by_row.marker_position(states, u._replace(lag=0.0))
+        ),
         quat=quat,
-        velocity=rows.state.velocity,
-        position_cov=rows.position_cov,
-        cov=rows.cov,
-        gyr_bias=rows.state.gyr_bias,
+        velocity=states.velocity,
+        position_cov=cov[:, 6:9, 6:9],
+        cov=turn @ cov[:, :3, :3] @ turn.mT,
+        gyr_bias=states.gyr_bias,
         seen=fixes.seen,
-        rejected=misses(run, fixes) > false_distance(model),
-        lever_arm=run.params["lever_arm"],
-        lever_arm_cov=run.params_cov[1:, 1:],
-        latency=rows.state.latency,
-        heading_offset=float(np.angle(np.exp(1j * offset))),
-    )
-    _warn(result)
-    return result
-
-
-def _warn(result: Track) -> None:
-    if (share := result.rejected.sum() / result.seen.sum()) > 0.25:
-        warnings.warn(f"{share:.0%} of the fixes were rejected; {MISMATCH}", stacklevel=3)
-    if (latency := np.abs(result.latency).max()) > _LONGEST_LATENCY:
-        text = f"the marker seems {1e3 * latency:.0f} ms or more out of step; {MISMATCH}"
-        warnings.warn(text, stacklevel=3)
-    if result.cov[:, 2, 2].min() > 0.2**2:
-        text = "the data do not determine the heading: the hand must accelerate sideways in view"
-        warnings.warn(text, est.UndeterminedWarning, stacklevel=3)
-
-
-def _pieces(readings: Readings, fixes: Fixes) -> list[slice]:
-    """Start afresh after each long loss of inertial readings, where there are fixes to do so."""
-    t, measured = readings.t, np.flatnonzero(readings.measured)
-    resumed = measured[1:][np.diff(t[measured]) > max(_LONGEST_BLIND, 5 * readings.step)]
-    cuts = [0]
-    for row in resumed:
-        if fixes.seen[cuts[-1] : row].sum() > 1 and fixes.seen[row:].sum() > 1:
-            cuts.append(row)
-    return [slice(*ends) for ends in itertools.pairwise([*cuts, len(t)])]
-
-
-def _joined(parts: list[Pass]) -> Pass:
-    """All the rows, with the parameters of the part that knows the lever arm best."""
-    surest = min(parts, key=lambda part: np.trace(part.params_cov[1:, 1:]))
-    return surest._replace(
-        rows=jax.tree.map(lambda *x: np.concatenate(x), *(p.rows for p in parts))
+        rejected=misses > wrist.false_distance(surest.model),
+        lever_arm=surest.model.lever_arm,
+        lever_arm_cov=surest.params_cov[1:, 1:],
+        latency=states.latency,
+        heading_offset=xp.arctan2(xp.sin(offset), xp.cos(offset)),
+        model=surest.model,
+        data=surest.data,
     )
 
 
-def _solve(model: MarkerModel, readings: Readings, fixes: Fixes, causal: bool) -> Pass:
-    guide, u = follow(model, readings, fixes, causal)
-    if causal:
-        return guide
-    far = misses(guide, fixes) > jump_distance(model)
-    y = {"marker": np.where(far[:, None], np.nan, fixes.position)}
-    # Its priors are so wide that centring them on the filter's values counts little twice.
-    model = est.set_fields(model, guide.params)
-    count, margin, parts = len(readings.t), _WINDOW // 16, []
-    size = count if count <= _WINDOW else _WINDOW - 2 * margin
-    for begin in range(0, count, size):
-        low = max(min(begin - margin, count - _WINDOW), 0)
-        window = np.arange(low, min(low + _WINDOW, count))
-        data = pad(est.Data(*rows_of((readings.t, y, u), window)))
-        guess = rows_of(guide.rows.state, np.pad(window, (0, len(data.dt) - len(window)), "edge"))
-        started = dataclasses.replace(model, start=rows_of(guess, 0))
-        run = jax.device_get(passes.smoothed(started, data, guess))
-        require_finite(run.status, data.t)
-        own = slice(begin - low, min(begin + size, count) - low)
-        parts.append(run._replace(rows=rows_of(run.rows, own)))
-    return _joined(parts)
+def _judged(result: Track, status: est.Status) -> Track:
+    share, latency = result.rejected.sum() / result.seen.sum(), abs(result.latency).max()
+    misfit, late = share > _MOST_DISAGREEMENT, latency > _LONGEST_LATENCY
+    if not arrays.is_traced(result):
+        if misfit:
+            warnings.warn(f"{share:.0%} of the fixes were rejected; {_MISMATCH}", stacklevel=3)
+        if late:
+            text = f"the marker seems {1e3 * latency:.0f} ms or more out of step; {_MISMATCH}"
+            warnings.warn(text, stacklevel=3)
+        if result.cov[:, 2, 2].min() > _UNKNOWN_HEADING**2:
+            text = (
+                "the data do not determine the heading: the hand must accelerate sideways in view"
+            )
+            warnings.warn(text, est.UndeterminedWarning, stacklevel=3)
+    return dataclasses.replace(result, status=status.flagged(misfit | late, est.Cause.MISFIT))

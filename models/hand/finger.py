@@ -14,11 +14,17 @@ from jaxlie import SO3
 from jaxtyping import Array, Float
 
 import estimation as est
+from estimation import arrays, inertial
 
-from .readings import Readings, Vectors, pad, require_finite, step_means, traced, trailing_mean
+from . import wrist
+from .readings import Readings, Vectors, previous, step_means
 
-_SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05, exact_curvature=False)
-_SENSOR_HEIGHT = 0.01  # above its bone's axis
+_SENSOR_HEIGHT = 0.01  # m above its bone's axis
+_SPIN_SPAN = 0.02  # seconds over which the angular acceleration is taken
+_LOST_RATE = 2.0  # rad/√s, where the rates are wholly in doubt
+_ANGLE_PRIOR, _BIAS_PRIOR = 0.5, 0.05  # rad, rad/s
+# A relaxed finger's flexion in radians, and its weight beside gravity's in (m/s²)².
+_RELAXED, _RELAXED_WEIGHT = 0.5, 4.0
 
 
 class State(NamedTuple):
@@ -64,6 +70,7 @@ class FingerModel(est.Model):
         gyr_noise, gyr_motion_noise, gyr_bias_walk: as in `MarkerModel`.
         spread: the knuckle's usual abduction, in radians.
         start: the angles that the prior is centred on.
+        rest: as in `MarkerModel`.
     """
 
     force: est.Cost = eqx.field(default_factory=lambda: est.StudentT(0.4))
@@ -73,9 +80,10 @@ class FingerModel(est.Model):
     gyr_bias_walk: Any = 2e-4
     spread: Any = 0.3
     start: Any = eqx.field(default_factory=lambda: np.zeros(3))
+    rest: est.Cost = eqx.field(default_factory=lambda: est.Gaussian(0.02))
 
     def initial(self) -> tuple[State, est.Cost]:
-        scales = jnp.array([0.5, self.spread / 2, 0.5, 0.05, 0.05, 0.05, 0.05])
+        scales = jnp.array([_ANGLE_PRIOR, self.spread / 2, _ANGLE_PRIOR, *[_BIAS_PRIOR] * 4])
         return State(self.start, np.zeros(4)), est.Gaussian(scales)
 
     def transition(self, x: State, u: Inputs, dt: Array) -> tuple[State, est.Cost]:
@@ -85,7 +93,9 @@ class FingerModel(est.Model):
         spreading = jnp.cos(flexion) * proximal[2] - jnp.sin(flexion) * proximal[0] - hand[2]
         rates = jnp.array([flexing, spreading, u.gyr[2, 1] - x.bias[3] - proximal[1]])
         rate2 = u.gyr[1] @ u.gyr[1] + u.gyr[2] @ u.gyr[2]
-        noise = jnp.sqrt(self.gyr_noise**2 + self.gyr_motion_noise**2 * rate2) + 2 * u.doubt
+        noise = (
+            jnp.sqrt(self.gyr_noise**2 + self.gyr_motion_noise**2 * rate2) + _LOST_RATE * u.doubt
+        )
         scales = jnp.append(jnp.full(3, noise), jnp.full(4, self.gyr_bias_walk))
         return State(x.angles + rates * dt, x.bias), est.Gaussian(scales * jnp.sqrt(dt))
 
@@ -96,7 +106,7 @@ class FingerModel(est.Model):
         }
         rates = jnp.append(u.gyr[1], u.gyr[2, 1])
         sensors = {
-            "rest": est.Constraint(rates - x.bias, est.Gaussian(0.02), when=u.rest),
+            "rest": est.Constraint(rates - x.bias, self.rest, when=u.rest),
             # As much information as one look at the abduction a second.
             "spread": est.Constraint(x.angles[1], est.Gaussian(self.spread / jnp.sqrt(u.step))),
         }
@@ -112,40 +122,43 @@ class FingerModel(est.Model):
 
 def _carried(sensor: Readings, arm: Sequence[float]) -> Vectors:
     """The acceleration that turning adds at the end of `arm`."""
-    change = np.diff(sensor.gyr, axis=0, prepend=sensor.gyr[:1])
+    xp, rows = arrays.namespace(sensor), np.arange(len(sensor.t))
     steps = np.maximum(np.diff(sensor.t, prepend=sensor.t[0]), sensor.step)
-    spin = trailing_mean(change / steps[:, None], max(round(0.02 / sensor.step), 1))
-    return np.cross(spin, arm) + np.cross(sensor.gyr, np.cross(sensor.gyr, arm))
-
-
-def _inputs(sensors: Sequence[Readings], hand_bias: Vectors, lengths: Sequence[float]) -> Inputs:
-    forces, weights = [], []
-    for i in (0, 1):
-        pair = sensors[i : i + 2]
-        arms = [lengths[i] / 2, 0, -_SENSOR_HEIGHT], [-lengths[i + 1] / 2, 0, -_SENSOR_HEIGHT]
-        added = [_carried(sensor, arm) for sensor, arm in zip(pair, arms, strict=True)]
-        forces.append(np.stack([s.acc + extra for s, extra in zip(pair, added, strict=True)], 1))
-        # The sensors' places are only guessed, so the correction is trusted by half.
-        weight = 1 / (1 + np.linalg.norm(added, axis=2).sum(axis=0))
-        weights.append(weight * (pair[0].measured & pair[1].measured))
-    gyr = np.stack([step_means(sensor.gyr) for sensor in sensors], axis=1)
-    gyr[:, 0] -= hand_bias
-    return Inputs(
-        gyr=gyr,
-        doubt=np.max([sensor.doubt for sensor in sensors], axis=0),
-        rest=np.all([sensor.rest for sensor in sensors], axis=0),
-        force=np.stack(forces, axis=1),
-        force_weight=np.stack(weights, axis=1),
-        field=np.stack([sensor.mag for sensor in sensors], axis=1),
-        step=np.full(len(gyr), sensors[0].step),
+    change = (sensor.gyr - previous(sensor.gyr)) / steps[:, None]
+    window = (rows[:, None] - np.arange(max(round(_SPIN_SPAN / sensor.step), 1))).clip(0)
+    lever = np.array(arm)
+    return xp.cross(change[window].mean(axis=1), lever) + xp.cross(
+        sensor.gyr, xp.cross(sensor.gyr, lever)
     )
 
 
-def _first_angles(force: Float[np.ndarray, "2 2 3"]) -> Float[np.ndarray, " 3"]:
+def _inputs(sensors: Sequence[Readings], hand_bias: Vectors, lengths: Sequence[float]) -> Inputs:
+    xp, forces, weights = arrays.namespace(sensors, hand_bias), [], []
+    for i in (0, 1):
+        pair = sensors[i : i + 2]
+        arms = [lengths[i] / 2, 0, -_SENSOR_HEIGHT], [-lengths[i + 1] / 2, 0, -_SENSOR_HEIGHT]
+        added = xp.stack([_carried(sensor, arm) for sensor, arm in zip(pair, arms, strict=True)], 1)
+        forces.append(xp.stack([sensor.acc for sensor in pair], axis=1) + added)
+        # The sensors' places are only guessed, so the correction is trusted by half.
+        weight = 1 / (1 + inertial.length(added).sum(axis=1))
+        weights.append(weight * (pair[0].measured & pair[1].measured))
+    every = jax.tree.map(lambda *each: xp.stack(each, axis=1), *sensors)
+    return Inputs(
+        gyr=step_means(every.gyr) - hand_bias[:, None] * np.eye(3, 1),
+        doubt=every.doubt.max(axis=1),
+        rest=every.rest.all(axis=1),
+        force=xp.stack(forces, axis=1),
+        force_weight=xp.stack(weights, axis=1),
+        field=every.mag,
+        step=np.full(len(hand_bias), sensors[0].step),
+    )
+
+
+def _first_angles(force: Float[Any, "2 2 3"]) -> Float[Any, " 3"]:
     """The flexions that gravity shows; a relaxed finger's where the joints' axes are upright."""
-    before, after = (force[..., 2] + 1j * force[..., 0]).T
-    knuckle, middle = np.angle(before * after.conj() + 4 * np.exp(0.5j))
-    return np.array([knuckle, 0, middle])
+    xp, (before, after) = arrays.namespace(force), (force[..., 2] + 1j * force[..., 0]).T
+    knuckle, middle = xp.angle(before * after.conj() + _RELAXED_WEIGHT * np.exp(1j * _RELAXED))
+    return xp.stack([knuckle, 0.0, middle])
 
 
 @est.cached_jit
@@ -153,7 +166,7 @@ def _run(model: FingerModel, data: est.Data, causal: bool) -> tuple[Array, Array
     run: Any = (
         est.filter(model, data, throw=False)
         if causal
-        else est.smooth(model, data, _SOLVER, throw=False)
+        else est.smooth(model, data, wrist.SOLVER, throw=False)
     )
     return run.mean.angles, jnp.sqrt(run.cov.diagonal(0, 1, 2)[:, :3]), run.status
 
@@ -164,11 +177,11 @@ def finger_angles(
     lengths: Sequence[float],
     model: FingerModel,
     causal: bool,
-) -> tuple[Vectors, Vectors]:
+) -> tuple[Vectors, Vectors, est.Status]:
     """The angles of `State`, and their standard deviations."""
     t, u = sensors[0].t, _inputs(sensors, hand_bias, lengths)
-    model = est.set_fields(model, {"start": _first_angles(u.force[0])})
-    with jax.enable_x64(True):
-        angles, std, status = jax.device_get(_run(traced(model), pad(est.Data(t, {}, u)), causal))
-    require_finite(status, t)
-    return angles[: len(t)], std[: len(t)]
+    model = wrist.as_arrays(est.set_fields(model, {"start": _first_angles(u.force[0])}))
+    with arrays.float64():
+        angles, std, status = arrays.on_host(_run(model, wrist.padded(est.Data(t, {}, u)), causal))
+    status.announce("the finger's angles")
+    return angles[: len(t)], std[: len(t)], status

@@ -4,23 +4,28 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
+
+import estimation as est
+from estimation import arrays, inertial
 
 from .. import orientation
-from ..validation.quaternions import continuous
 from .estimate import Track, track
 from .finger import FingerModel, finger_angles
 from .fixes import placed
-from .model import MarkerModel
-from .readings import Readings, Vectors, as_rows, as_seconds, checked, latest
+from .model import UP, MarkerModel
+from .papers.olarnnithipong import one_by_one
+from .readings import Vectors, checked
 
 SEGMENTS = ("hand", "proximal", "middle", "distal")
 ANGLES = ("mcp_flexion", "mcp_abduction", "pip_flexion", "dip_flexion")
 _DISTAL_SHARE = 2 / 3  # O-larnnithipong 2018, eq. 5.1
 _LARGEST_TILT = np.radians(45)
+_STILL_WITHIN = 0.5  # m/s²
+_ALONG, _ACROSS = np.eye(3)[:2]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,6 +55,7 @@ class Glove:
             raise ValueError("release_angle must be below flex_angle, and both in radians")
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Motion:
     """One row per sample, in the marker's frame.
@@ -60,18 +66,20 @@ class Motion:
         angles: the knuckle's flexion and abduction, and the middle and distal joints' flexion.
         angle_std: without the errors of the mountings; None for an orientation method.
         flexed: whether the finger is flexed.
-        flexions: when each flexion starts and ends; NaN if it lasts to the end.
+        flexions: when each flexion starts and ends; NaN if it lasts to the end. None under a trace.
         wrist: the fusion of the marker with the hand's sensor; None for an orientation method.
+        status: under a trace, what a plain call would raise or warn of.
     """
 
-    t: Float[np.ndarray, " n"]
-    joints: Float[np.ndarray, "n 5 3"]
-    quat: Float[np.ndarray, "n 4 4"]
-    angles: Float[np.ndarray, "n 4"]
-    angle_std: Float[np.ndarray, "n 4"] | None
-    flexed: Bool[np.ndarray, " n"]
-    flexions: Float[np.ndarray, "flexions 2"]
+    t: Float[Any, " n"]
+    joints: Float[Any, "n 5 3"]
+    quat: Float[Any, "n 4 4"]
+    angles: Float[Any, "n 4"]
+    angle_std: Float[Any, "n 4"] | None
+    flexed: Bool[Any, " n"]
+    flexions: Float[Any, "flexions 2"] | None
     wrist: Track | None
+    status: est.Status = dataclasses.field(default_factory=est.Status.success)
 
 
 def track_glove(
@@ -88,6 +96,7 @@ def track_glove(
     causal: bool = False,
     model: MarkerModel | None = None,
     finger: FingerModel | None = None,
+    cost: est.Cost | None = None,
     check: bool = True,
 ) -> Motion:
     """Track a hand and its index finger. The arguments not listed are those of `track`.
@@ -100,35 +109,42 @@ def track_glove(
             finger to start pointing along the marker frame's x.
         finger: other noises and costs for the finger.
     """
-    glove, t = glove or Glove(), as_seconds(t)
+    glove, t = glove or Glove(), inertial.as_stamps(t, repeats=True)
     if isinstance(method, str) and method not in (names := ("fused", *orientation.METHODS)):
         raise ValueError(f"there is no method {method!r}; choose from {', '.join(names)}")
-    shape = (len(t), 3, 3)
+    shape, xp = (len(t), 3, 3), arrays.namespace(gyr, acc, mag)
     given = {"gyr": gyr, "acc": acc, "mag": np.full(shape, np.nan) if mag is None else mag}
-    raw = np.stack([as_rows(values, name, shape) for name, values in given.items()])
-    turned = np.einsum("sij,knsj->skni", _mountings(glove, t, raw[1], flat), raw)
+    raw = xp.stack([inertial.as_readings(values, name, shape) for name, values in given.items()])
+    mountings, status = _mountings(glove, t, raw[1], flat)
+    turned = inertial.rotate(mountings, xp.nan_to_num(raw))
+    turned = xp.where(xp.isnan(raw).any(axis=-1, keepdims=True), np.nan, turned)
     sensors = []
-    for name, (rates, forces, fields) in zip(SEGMENTS, turned, strict=False):
+    for i, name in enumerate(SEGMENTS[:3]):
         try:
-            sensors.append(checked(t, rates, forces, fields, check))
+            sensor, own = checked(t, *turned[:, :, i], check)  # type: ignore[call-arg]
         except ValueError as error:
             raise ValueError(f"the {name} sensor: {error}") from None
+        sensors.append(sensor)
+        status = status.then(own)
 
     wrist, std = None, None
     if method == "fused":
-        marker: dict[str, Any] = {"position": position, "position_t": position_t}
-        wrist = track(t, *turned[0], **marker, causal=causal, model=model, check=check)
-        place, hand = wrist.position, _rotation(wrist.quat)
-        finger = finger or FingerModel()
-        angles, std = finger_angles(sensors, wrist.gyr_bias, glove.lengths, finger, bool(causal))
+        marker: dict[str, Any] = {"position": position, "position_t": position_t, "cost": cost}
+        wrist = track(t, *turned[:, :, 0], **marker, causal=causal, model=model, check=check)
+        place, hand, finger = wrist.position, wrist.quat, finger or FingerModel()
+        angles, std, own = finger_angles(
+            sensors, wrist.gyr_bias, glove.lengths, finger, bool(causal)
+        )
+        status = status.then(wrist.status).then(own)
     else:
-        fixes = placed(sensors[0], position, position_t)
-        place = fixes.position[latest(fixes.seen)]
-        hand, angles = _one_by_one(sensors, method, causal)
+        fixes, placing = placed(sensors[0], position, position_t)
+        place = fixes.position[arrays.latest(fixes.seen)]
+        hand, angles, own = one_by_one(sensors, method, causal)
+        status = status.then(placing).then(own)
 
     angles = _with_distal(angles)
     quat, joints = _chain(place, hand, angles, glove.lengths)
-    flexed, flexions = _flexions(t, angles[:, 0] + angles[:, 2], glove)
+    flexed = _flexed(angles[:, 0] + angles[:, 2], glove)
     return Motion(
         t=t,
         joints=joints,
@@ -136,76 +152,64 @@ def track_glove(
         angles=angles,
         angle_std=None if std is None else _with_distal(std),
         flexed=flexed,
-        flexions=flexions,
+        flexions=None if arrays.is_traced(flexed) else _spans(t, flexed),
         wrist=wrist,
+        status=status,
     )
 
 
-def _rotation(quat: np.ndarray) -> Rotation:
-    return Rotation.from_quat(np.roll(quat, -1, axis=-1))
-
-
-def _with_distal(angles: Vectors) -> Float[np.ndarray, "n 4"]:
-    return np.column_stack([angles, _DISTAL_SHARE * angles[:, 2]])
+def _with_distal(angles: Vectors) -> Float[Any, "n 4"]:
+    return arrays.namespace(angles).column_stack([angles, _DISTAL_SHARE * angles[:, 2]])
 
 
 def _mountings(
-    glove: Glove, t: np.ndarray, acc: np.ndarray, flat: tuple[float, float] | None
-) -> Float[np.ndarray, "3 3 3"]:
-    mountings = _rotation(np.broadcast_to(np.asarray(glove.mountings, float), (3, 4))).as_matrix()
+    glove: Glove, t: np.ndarray, acc: Float[Any, "n 3 3"], flat: tuple[float, float] | None
+) -> tuple[Float[Any, "3 4"], est.Status]:
+    mountings = inertial.as_quaternions(np.broadcast_to(glove.mountings, (3, 4)))
     if flat is None:
-        return mountings
-    lying = acc[(t >= flat[0]) & (t <= flat[1]) & np.isfinite(acc).all(axis=(1, 2))]
+        return mountings, est.Status.success()
+    xp, lying = arrays.namespace(acc), acc[(t >= flat[0]) & (t <= flat[1])]
+    tilts = inertial.quat_between(inertial.rotate(mountings, xp.nansum(lying, axis=0)), UP)
+    status = est.Status.of_check(_require_flat, t, flat, lying, inertial.quat_angle(tilts))
+    return inertial.quat_multiply(tilts, mountings), status
+
+
+def _require_flat(t: np.ndarray, flat: tuple[float, float], lying: Any, tilts: Any) -> None:
+    lying = lying[np.isfinite(lying).all(axis=(1, 2))]
     if not len(lying):
         raise ValueError(
             f"the flat pose from {flat[0]:g} to {flat[1]:g} s has no samples; "
             f"the recording runs from {t[0]:g} to {t[-1]:g} s"
         )
-    if lying.std(axis=0).max() > 0.5:
+    if lying.std(axis=0).max() > _STILL_WITHIN:
         raise ValueError(f"the hand moves during the flat pose, {flat[0]:g} to {flat[1]:g} s")
-    for i, force in enumerate(lying.mean(axis=0)):
-        tilt = Rotation.align_vectors([0, 0, 1], mountings[i] @ force)[0]
-        if tilt.magnitude() > _LARGEST_TILT:
+    for name, tilt in zip(SEGMENTS, tilts, strict=False):
+        if tilt > _LARGEST_TILT:
             raise ValueError(
-                f"the {SEGMENTS[i]} sensor is {np.degrees(tilt.magnitude()):.0f}° from level in "
-                "the flat pose; lay the palm down, or say how the sensors' axes point"
+                f"the {name} sensor is {np.degrees(tilt):.0f}° from level in the flat pose; "
+                "lay the palm down, or say how the sensors' axes point"
             )
-        mountings[i] = tilt.as_matrix() @ mountings[i]
-    return mountings
-
-
-def _one_by_one(sensors: list[Readings], method: Any, causal: bool) -> tuple[Rotation, Vectors]:
-    """The hand's orientation and the joint angles, from each sensor's own orientation."""
-    turns = []
-    for one in sensors:
-        gyr, acc = (np.where(one.measured[:, None], x, np.nan) for x in (one.gyr, one.acc))
-        mag = one.mag if one.mag.any() else None
-        found = orientation.estimate(one.t, gyr, acc, mag, causal, method=method, check=False)
-        turn = _rotation(np.asarray(found.quat))
-        # One sample's heading would carry its noise into every row.
-        east, north, _ = turn[one.t <= one.t[0] + 0.2].apply([1, 0, 0]).mean(axis=0)
-        turns.append(Rotation.from_rotvec([0, 0, -np.arctan2(north, east)]) * turn)
-    knuckle, middle = ((turns[i].inv() * turns[i + 1]).as_matrix() for i in (0, 1))
-    abduction = np.arctan2(-knuckle[:, 0, 1], knuckle[:, 1, 1])
-    flexion, bend = (np.arctan2(-m[:, 2, 0], m[:, 2, 2]) for m in (knuckle, middle))
-    return turns[0], np.column_stack([flexion, abduction, bend])
 
 
 def _chain(
-    wrist: Vectors, hand: Rotation, angles: np.ndarray, lengths: Sequence[float]
-) -> tuple[Float[np.ndarray, "n 4 4"], Float[np.ndarray, "n 5 3"]]:
+    wrist: Vectors, hand: Float[Any, "n 4"], angles: Float[Any, "n 4"], lengths: Sequence[float]
+) -> tuple[Float[Any, "n 4 4"], Float[Any, "n 5 3"]]:
     """Each segment's orientation, and each joint's position."""
-    turns = [hand, hand * Rotation.from_euler("ZY", angles[:, [1, 0]])]
-    for bend in angles[:, 2:].T:
-        turns.append(turns[-1] * Rotation.from_rotvec(np.outer(bend, [0, 1, 0])))
-    bones = [turn.apply([length, 0, 0]) for turn, length in zip(turns, lengths, strict=True)]
-    quat = [continuous(np.roll(turn.as_quat(), 1, axis=1)) for turn in turns]
-    return np.stack(quat, axis=1), np.stack([wrist, *bones], axis=1).cumsum(axis=1)
+    xp = arrays.namespace(wrist, hand, angles)
+    spread = inertial.quat_multiply(hand, inertial.quat_exp(angles[:, 1:2] * UP))
+    curls = xp.cumsum(angles[:, np.array([0, 2, 3])], axis=1)
+    finger = inertial.quat_multiply(spread[:, None], inertial.quat_exp(curls[..., None] * _ACROSS))
+    quat = inertial.quat_continuous(xp.concatenate([hand[:, None], finger], axis=1))
+    bones = inertial.rotate(quat, np.outer(lengths, _ALONG))
+    return quat, xp.concatenate([wrist[:, None], bones], axis=1).cumsum(axis=1)
 
 
-def _flexions(t: np.ndarray, curl: np.ndarray, glove: Glove) -> tuple[np.ndarray, np.ndarray]:
+def _flexed(curl: Float[Any, " n"], glove: Glove) -> Bool[Any, " n"]:
     """Between the two thresholds the last state holds, so that noise cannot make it flicker."""
     above = curl >= glove.flex_angle
-    flexed = above[latest(above | (curl < glove.release_angle))]
+    return above[arrays.latest(above | (curl < glove.release_angle))]
+
+
+def _spans(t: np.ndarray, flexed: np.ndarray) -> Float[np.ndarray, "flexions 2"]:
     edges = np.flatnonzero(np.diff(flexed, prepend=False, append=False))
-    return flexed, np.append(t, np.nan)[edges].reshape(-1, 2)
+    return np.append(t, np.nan)[edges].reshape(-1, 2)

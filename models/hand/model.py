@@ -9,9 +9,18 @@ from jaxlie import SO3
 from jaxtyping import Array, Float
 
 import estimation as est
+from estimation import arrays, inertial
 
-GRAVITY = np.array([0.0, 0.0, 9.81])
+UP = np.array([0.0, 0.0, 1.0])
+GRAVITY = inertial.ROUNDED_GRAVITY * UP
+# The densities of the turn, the velocity and the place, where the readings are wholly in doubt.
+LOST_GYR, LOST_ACC, LOST_SLIP = 0.3, 3.0, 0.2
+# The prior's deviations of each part of `State` but the latency.
+_PRIOR = np.repeat([0.6, 1.0, 1.0, 0.05, 0.2], 3)
 _SLOW = 0.05  # m/s
+_GATE = 7.0  # scales
+# The slope that a gated cost keeps, so that its weight is never zero.
+_GATE_LEAK = 1e-12
 
 
 class State(NamedTuple):
@@ -55,6 +64,23 @@ def _level_at_origin() -> State:
     return State(SO3(identity), zeros, zeros, zeros, zeros, np.zeros(()))
 
 
+class Gated(est.Cost):
+    """Another cost, levelled off beyond `_GATE` standard deviations.
+
+    Under a Student-t alone, the many fixes of a lasting reflection add up and draw a filter over.
+    Its normaliser is the inner cost's, so a likelihood under it serves only to compare hypotheses.
+    """
+
+    inner: est.Cost
+
+    def penalty(self, distance2: Array, dim: Array) -> Array:
+        levelled = distance2 / jnp.sqrt(jnp.hypot(1, (distance2 / _GATE**2) ** 2))
+        return self.inner.penalty(levelled + _GATE_LEAK * distance2, dim)
+
+    def log_normaliser(self, dim: int) -> Any:
+        return self.inner.log_normaliser(dim)
+
+
 class MarkerModel(est.Model):
     """Strapdown navigation in the marker's frame, corrected by the sensor "marker".
 
@@ -70,6 +96,7 @@ class MarkerModel(est.Model):
         gyr_bias_walk, acc_bias_walk, latency_walk: per √s.
         compass: the cost of the field's heading, in radians.
         start: the state that the prior is centred on.
+        rest: the cost of the gyroscope's reading less its bias at rest, in rad/s.
     """
 
     marker: est.Cost = eqx.field(default_factory=lambda: est.StudentT(0.001))
@@ -87,40 +114,43 @@ class MarkerModel(est.Model):
     latency_walk: Any = 1e-3
     compass: est.Cost = eqx.field(default_factory=lambda: est.StudentT(0.15))
     start: State = eqx.field(default_factory=_level_at_origin)
+    rest: est.Cost = eqx.field(default_factory=lambda: est.Gaussian(0.02))
 
     def initial(self) -> tuple[State, est.Cost]:
-        scales = jnp.append(np.repeat([0.6, 1.0, 1.0, 0.05, 0.2], 3), self.latency_std)
+        scales = jnp.append(_PRIOR, self.latency_std)
         return self.start, est.Gaussian(scales)
 
     def transition(self, x: State, u: Inputs, dt: Array) -> tuple[State, est.Cost]:
-        turn, force = (u.gyr - x.gyr_bias) * dt, u.acc - x.acc_bias
-        # The force acts in the orientation of the step's middle.
-        change = (x.orientation @ (force + jnp.cross(turn, force) / 2) - GRAVITY) * dt
-        swing = jnp.cross(turn, self.lever_arm)
-        swing = x.orientation @ (swing + jnp.cross(turn, swing) / 2)
+        rate = u.gyr - x.gyr_bias
+        sensor = inertial.strapdown(x, rate, u.acc - x.acc_bias, dt, gravity=GRAVITY[2])  # type: ignore[arg-type]
+        swing = jnp.cross(rate * dt, self.lever_arm)
+        swing = x.orientation @ (swing + jnp.cross(rate * dt, swing) / 2)
         moved = x._replace(
-            orientation=est.plus(x.orientation, turn),
-            velocity=x.velocity + change,
-            position=x.position + (x.velocity + change / 2) * dt + swing,
+            orientation=sensor.orientation,
+            velocity=sensor.velocity,
+            position=sensor.position + swing,
         )
         rate2 = u.gyr @ u.gyr
         densities = [
-            jnp.sqrt(self.gyr_noise**2 + self.gyr_motion_noise**2 * rate2) + 0.3 * u.doubt,
-            jnp.sqrt(self.acc_noise**2 + self.acc_motion_noise**2 * rate2) + 3 * u.doubt,
-            self.slip + 0.2 * u.doubt**2,
+            jnp.sqrt(self.gyr_noise**2 + self.gyr_motion_noise**2 * rate2) + LOST_GYR * u.doubt,
+            jnp.sqrt(self.acc_noise**2 + self.acc_motion_noise**2 * rate2) + LOST_ACC * u.doubt,
+            self.slip + LOST_SLIP * u.doubt**2,
             self.gyr_bias_walk,
             self.acc_bias_walk,
         ]
         scales = jnp.append(jnp.repeat(jnp.array(densities), 3), self.latency_walk)
         return moved, est.Gaussian(scales * jnp.sqrt(dt))
 
-    def marker_position(self, x: State, u: Inputs) -> Float[Array, "3"]:
-        """Where the marker is seen `u.lag` after the row."""
-        velocity = x.velocity + x.orientation @ jnp.cross(u.gyr, self.lever_arm)
+    def marker_position(self, x: State, u: Inputs) -> Float[Any, "... 3"]:
+        """Where the marker is seen `u.lag` after the row; or after each of many."""
+        xp, quat = arrays.namespace(self, x, u), x.orientation.wxyz
+        lag, latency = xp.asarray(u.lag)[..., None], xp.asarray(x.latency)[..., None]
+        velocity = x.velocity + inertial.rotate(quat, xp.cross(u.gyr, self.lever_arm))
         # At rest the velocity is only noise, and a latency would grow to fit the marker's with it.
-        moving = velocity @ velocity / (velocity @ velocity + _SLOW**2)
-        curve = (u.lag - x.latency) ** 2 / 2 * (x.orientation @ u.acc - GRAVITY)
-        return x.position + (u.lag - moving * x.latency) * velocity + curve
+        speed2 = xp.sum(velocity**2, axis=-1, keepdims=True)
+        moving = speed2 / (speed2 + _SLOW**2)
+        curve = (lag - latency) ** 2 / 2 * (inertial.rotate(quat, u.acc) - GRAVITY)
+        return x.position + (lag - moving * latency) * velocity + curve
 
     def observe(self, x: State, u: Inputs) -> dict[str, Any]:
         has_field = (u.mag != 0).any()
@@ -129,7 +159,7 @@ class MarkerModel(est.Model):
         slowness = est.Gaussian(jnp.where(u.speed > 0, u.speed, 1))
         return {
             "marker": (self.marker_position(x, u), self.marker),
-            "rest": est.Constraint(u.gyr - x.gyr_bias, est.Gaussian(0.02), when=u.rest),
+            "rest": est.Constraint(u.gyr - x.gyr_bias, self.rest, when=u.rest),
             "speed": est.Constraint(x.velocity, slowness, when=u.speed > 0),
             "compass": est.Constraint(bearing, self.compass, when=has_field),
         }

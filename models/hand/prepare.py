@@ -1,133 +1,98 @@
-"""The forward pass: find the heading, keep false fixes out, and regain a lost marker."""
+"""Readings and fixes as `MarkerModel`'s data, and the headings at which it may start."""
 
-import dataclasses
+import itertools
+from typing import Any
 
-import jax
 import numpy as np
 from jaxlie import SO3
-from scipy.spatial.transform import Rotation
+from jaxtyping import Bool
 
 import estimation as est
+from estimation import arrays, inertial
 
-from . import passes
 from .fixes import Fixes
-from .model import Inputs, MarkerModel
-from .passes import Pass
-from .readings import Readings, latest, pad, require_finite, step_means
-
-MISMATCH = (
-    "check that the positions are in metres, in a right-handed frame with z up, on the sensor's "
-    "clock, and that the marker is fixed to the sensor's segment"
-)
+from .model import UP, Inputs, MarkerModel
+from .readings import Readings, previous, step_means
 
 _HEADINGS = np.radians([0, 90, 180, 270])
-_COMPASS_STEP = 0.5  # The field's errors last, so more readings would add no information.
-_LONG_HIDDEN = 1.0
-# The seconds for which fixes are rejected before they are believed. A reflection starts with a
-# jump, whereas a wrong inertial reading makes the marker drift away.
-_JUMP_PATIENCE, _DRIFT_PATIENCE = 1.0, 0.1
-_RECOVERY = 0.3
+_COMPASS_STEP = 0.5  # s. The field's errors last, so more readings would add no information.
+_LONG_HIDDEN = 1.0  # s
+# In m/s: the most that a fix may move without a jump, and the speed of a hand at rest.
+_BRISK, _RESTING = 5.0, 0.05
+_LONGEST_BLIND = 0.25  # seconds without inertial readings, after which the orientation is lost
+_LONGEST_BLIND_STEPS = 5
 
 
-def false_distance(model: MarkerModel) -> float:
-    """How far from the track a fix counts as false."""
-    return max(10 * float(np.abs(model.marker.scale).max()), 0.01)
-
-
-def jump_distance(model: MarkerModel) -> float:
-    """How far from the filter's track a fix cannot be put down to the filter's own error."""
-    return max(false_distance(model), 0.05)
-
-
-def misses(run: Pass, fixes: Fixes) -> np.ndarray:
-    return np.nan_to_num(np.linalg.norm(fixes.position - run.rows.expected, axis=1))
-
-
-def _inputs(readings: Readings, fixes: Fixes) -> Inputs:
-    t = readings.t
+def inputs(readings: Readings, fixes: Fixes) -> Inputs:
+    xp, t = arrays.namespace(readings, fixes), readings.t - readings.t[0]
     # Out of sight, the hand is still known to stay slow: about 1 m/s, anew each second.
-    speed = np.where(readings.rest, 0.05, readings.step**-0.5)
-    hidden = t - t[latest(fixes.seen)] > _LONG_HIDDEN
-    fields = np.flatnonzero(readings.mag.any(axis=1))
-    used = fields[np.unique((t[fields] - t[0]) // _COMPASS_STEP, return_index=True)[1]]
-    mag = np.zeros_like(readings.mag)
-    mag[used] = readings.mag[used]
-    gyr, acc = step_means(readings.gyr), step_means(readings.acc)
-    return Inputs(gyr, acc, readings.doubt, readings.rest, speed * hidden, fixes.lag, mag)
+    speed = xp.where(readings.rest, _RESTING, readings.step**-0.5)
+    hidden = t - xp.asarray(t)[arrays.latest(fixes.seen)] > _LONG_HIDDEN
+    has_field, bins = inertial.is_measured(readings.mag), xp.asarray(t // _COMPASS_STEP)
+    fresh = (bins != bins[previous(arrays.latest(has_field))]) | (xp.cumsum(has_field) == 1)
+    return Inputs(
+        gyr=step_means(readings.gyr),
+        acc=step_means(readings.acc),
+        doubt=readings.doubt,
+        rest=readings.rest,
+        speed=speed * hidden,
+        lag=fixes.lag,
+        mag=readings.mag * fresh[:, None],
+    )
 
 
-def _confirmed(t: np.ndarray, fixes: Fixes, jump: float) -> np.ndarray:
+def confirmed(t: np.ndarray, fixes: Fixes, jump: Any) -> Fixes:
     """The fixes, less each that jumps from the one before or follows a long occlusion.
 
     There the filter is too unsure to tell a false fix by itself.
     """
-    rows = np.flatnonzero(fixes.seen)
-    steps, moves = np.diff(t[rows]), np.linalg.norm(np.diff(fixes.position[rows], axis=0), axis=1)
-    agrees = np.append(False, moves < jump + 5 * steps)
-    agrees[1:] &= steps < max(_LONG_HIDDEN, 3 * np.median(steps) if len(steps) else 0)
-    kept = fixes.position.copy()
-    kept[rows[~agrees]] = np.nan
-    return kept if agrees.any() else fixes.position
+    xp, earlier = arrays.namespace(fixes, jump), fixes.earlier()
+    steps = t - t[0] - xp.asarray(t - t[0])[earlier]
+    follows = fixes.seen & (xp.cumsum(fixes.seen) > 1)
+    usual = xp.nanmedian(xp.where(follows | ~follows.any(), steps, np.nan))
+    agrees = follows & (fixes.distances(fixes.position[earlier]) < jump + _BRISK * steps)
+    agrees &= steps < xp.maximum(_LONG_HIDDEN, 3 * usual)
+    return fixes.only(agrees | ~agrees.any())
 
 
-def _starts(model: MarkerModel, readings: Readings, place: np.ndarray) -> list[MarkerModel]:
-    """The model, started level at several headings."""
-    level = Rotation.align_vectors([0, 0, 1], readings.acc[0])[0]
-    field, starts = readings.mag[readings.mag.any(axis=1).argmax()], []
+def starts(model: MarkerModel, readings: Readings, fixes: Fixes) -> list[dict[str, Any]]:
+    """The model's fields for a level start at the first fix, at several headings."""
+    xp, level = arrays.namespace(readings, fixes), inertial.quat_between(readings.acc[0], UP)
+    place = xp.asarray(fixes.position)[fixes.seen.argmax()]
+    field, fields = readings.mag[inertial.is_measured(readings.mag).argmax()], []
     for heading in _HEADINGS:
-        turn = Rotation.from_rotvec([0, 0, heading]) * level
-        east, north, _ = turn.apply(field)
-        state = model.start._replace(orientation=SO3(turn.as_quat()[[3, 0, 1, 2]]), position=place)
-        offset = np.asarray(np.arctan2(-east, north))
-        starts.append(dataclasses.replace(model, start=state, heading_offset=offset))
-    return starts
+        turn = inertial.quat_multiply(inertial.quat_exp(heading * UP), level)
+        east, north, _ = inertial.rotate(turn, field)
+        offset = xp.arctan2(-east, xp.where(inertial.is_measured(field), north, 1))
+        start = model.start._replace(orientation=SO3(turn), position=place)
+        fields.append({"start": start, "heading_offset": offset})
+    return fields
 
 
-def _best(starts: list[MarkerModel], data: est.Data, causal: bool) -> Pass:
-    """At each row, the filter that the fixes surprised least: so far, or else in all."""
-    count, padded = len(data.dt), pad(data)
-    runs, surprises = zip(
-        *jax.device_get([passes.filtered(m, padded) for m in starts]), strict=True
-    )
-    totals = np.cumsum(surprises, axis=1)[:, :count]
-    totals[[not run.status for run in runs]] = np.inf
-    # The margin keeps noise from choosing while the hand has not yet moved.
-    totals[0] -= 2
-    chosen = totals.argmin(axis=0) if causal else np.full(count, totals[:, -1].argmin())
-    last = runs[chosen[-1]]
-    require_finite(last.status, data.t)
-    rows = [run.rows for run in runs]
-    return last._replace(rows=jax.tree.map(lambda *x: np.stack(x)[chosen, np.arange(count)], *rows))
+def _resumes(readings: Readings, measured: Bool[Any, " n"]) -> Bool[Any, " n"]:
+    """The rows that end a long loss of inertial readings."""
+    xp, t = arrays.namespace(measured), readings.t - readings.t[0]
+    blind = t - xp.asarray(t)[previous(arrays.latest(measured))]
+    longest = max(_LONGEST_BLIND, _LONGEST_BLIND_STEPS * readings.step)
+    return measured & (xp.cumsum(measured) > 1) & (blind > longest)
 
 
-def _losses(t: np.ndarray, distances: np.ndarray, model: MarkerModel) -> np.ndarray:
-    """For each run of rejected fixes that outlasts the patience, when it began and did so."""
-    missed = distances > false_distance(model)
-    began = latest(missed & ~np.append(False, missed[:-1]))
-    patience = np.where(distances[began] > jump_distance(model), _JUMP_PATIENCE, _DRIFT_PATIENCE)
-    late = missed & (t - t[began] >= patience)
-    first = late & ~np.append(False, late[:-1])
-    return np.column_stack([t[began[first]], t[first]])
+def pieces(readings: Readings, fixes: Fixes) -> tuple[list[slice], est.Status]:
+    """Start afresh after each long loss of inertial readings, where there are fixes to do so.
 
-
-def follow(
-    model: MarkerModel, readings: Readings, fixes: Fixes, causal: bool
-) -> tuple[Pass, Inputs]:
-    """Filter; wherever the filter loses the marker, doubt the inertial readings and run again."""
-    t, u = readings.t, _inputs(readings, fixes)
-    kept = _confirmed(t, fixes, jump_distance(model))
-    used = np.isfinite(kept[:, 0])
-    starts = _starts(model, readings, fixes.position[(fixes.seen if causal else used).argmax()])
-    recovering = np.zeros(len(t), bool)
-    for _ in range(8 + min(int(np.ptp(t) / 10), 30)):
-        u = u._replace(doubt=np.where(recovering, 1.0, readings.doubt))
-        run = _best(starts, est.Data(t, {"marker": kept}, u), causal)
-        losses = _losses(t[used], (misses(run, fixes) * ~recovering)[used], model)
-        if not len(losses):
-            return run, u
-        # Offline, the doubt can start where the trouble did.
-        for begin in losses[:, 1] if causal else losses[:, 0] - 0.05:
-            recovering |= (t >= begin) & (t <= begin + _RECOVERY)
-        if recovering.sum() * readings.step > max(6 * _RECOVERY, 0.25 * np.ptp(t)):
-            break
-    raise ValueError(f"the marker and the inertial sensor keep disagreeing; {MISMATCH}")
+    A trace can cut only where the stamps show the loss, and its status says if that is not all.
+    """
+    count, status, seen = len(readings.t), est.Status.success(), fixes.seen
+    resumes = _resumes(readings, readings.measured)
+    if arrays.is_traced((readings, fixes)):
+        known, seen = _resumes(readings, np.ones(count, bool)), np.ones(count, bool)
+        uncut = resumes & ~known
+        status, resumes = (
+            status.flagged(uncut.any(), est.Cause.INPUT_NOT_FINITE, uncut.argmax()),
+            known,
+        )
+    cuts = [0]
+    for row in np.flatnonzero(resumes):
+        if seen[cuts[-1] : row].sum() > 1 and seen[row:].sum() > 1:
+            cuts.append(int(row))
+    return [slice(*ends) for ends in itertools.pairwise([*cuts, count])], status

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial.transform import Rotation
 
-from ..calibration import SensorModel
+from estimation.inertial import SensorModel
+
 from .glove import Glove
 from .model import GRAVITY
 

@@ -99,8 +99,8 @@ def track(
     import numpy as np
 
     import estimation as est
+    from estimation.inertial import resample
 
-    from ...validation import resample
     from .. import estimate
     from ..glove import Glove, track_glove
     from ..model import MarkerModel

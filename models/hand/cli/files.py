@@ -4,17 +4,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from estimation import io, report
+from estimation import inertial, io, report
 from estimation.cli import note
 
-from ... import validation
 from ...calibration import CalibratedReader
 from ..estimate import Track
-from ..fixes import felt_force, marker_acceleration
 from ..glove import ANGLES, SEGMENTS, Glove, Motion
 from ..model import GRAVITY
+from ..plausibility import felt_force, marker_acceleration
 
 _MARKER_NAMES = ("pos", "position", "marker", "wrist", "cam_pos", "")
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
@@ -71,7 +69,7 @@ def stacked(recordings: list[io.Recording], quantity: str) -> np.ndarray:
         if values is None:
             parts.append(np.full((len(t), 3), np.nan))
         else:
-            parts.append(values if one.t is t else validation.resample(one.t, values, t))
+            parts.append(values if one.t is t else inertial.resample(one.t, values, t))
     return np.stack(parts, axis=1)
 
 
@@ -106,7 +104,7 @@ def clock_offset(imu: io.Recording, t: np.ndarray, position: np.ndarray) -> floa
     """What to add to the marker's stamps `t`, so that both feel the same strength of force."""
     grid, acceleration = marker_acceleration(t, position)
     felt = felt_force(imu.t, stacked([imu], "acc")[:, 0])
-    fit = validation.synchronize(grid, acceleration + GRAVITY, imu.t, felt, skew=False)
+    fit = inertial.synchronize(grid, acceleration + GRAVITY, imu.t, felt, skew=False)
     if fit.ambiguous:
         note("warning: the motion repeats, so another clock offset fits about as well")
     return fit.offset
@@ -118,7 +116,7 @@ def mounting(axes: str) -> np.ndarray:
     if len(found) != 2 or found[0] is None or found[1] is None or found[0] @ found[1]:
         raise ValueError(f"--axes takes two different axes, as in x,z or -y,z, not {axes!r}")
     matrix = [found[0], np.cross(found[1], found[0]), found[1]]
-    return np.roll(Rotation.from_matrix(matrix).as_quat(), 1)
+    return inertial.quat_from_matrix(np.array(matrix))
 
 
 def _std(cov: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 import estimation as est
 from estimation import io
 from estimation.models import hand, validation
-from estimation.models.hand import estimate
+from estimation.models.hand import wrist
 from shortfalls import short
 
 
@@ -91,7 +91,7 @@ def between(glove, start, end):
 
 def test_a_long_recording_is_smoothed_in_windows_without_a_seam(monkeypatch):
     glove = hand.simulate(seed=2)
-    monkeypatch.setattr(estimate, "_WINDOW", 1536)
+    monkeypatch.setattr(wrist, "_WINDOW", 1536)
     result = follow(glove, mag=glove.mag[:, 0])
     assert np.abs(result.position - glove.joints[:, 0]).max() < 0.003
     assert validation.orientation_errors(result.quat, glove.quat[:, 0]).total.max() < np.radians(2)
