@@ -2,7 +2,8 @@
 
 from ..core.packing import pack, unpack
 from ..core.padding import chunks, padded, padded_length, scan_chunks
-from ..core.tracing import concrete, float64, latest, namespace, on_host
+from ..core.precision import float64
+from ..core.tracing import concrete, latest, namespace, on_host
 from ..core.trees import is_traced, select, stop_gradient, take
 
 __all__ = [

@@ -1,6 +1,5 @@
 """One piece of code for plain arrays, on which it compiles nothing, and for traced ones."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int, PyTree
 
-from .caching import is_outside_transformations
 from .trees import is_traced
 
 T = TypeVar("T")
@@ -36,15 +34,6 @@ def concrete(tree: T, what: str, remedy: str) -> T:
     if is_traced(tree):
         raise TypeError(f"{what} needs concrete values, not those of jit, vmap or grad: {remedy}")
     return on_host(tree)
-
-
-def float64() -> AbstractContextManager[Any]:
-    """A context in which JAX computes in float64, whatever its global flag says.
-
-    Inside `jit`, `vmap` or `grad` it does nothing: JAX lowers and differentiates the code later,
-    under the caller's flag, and cannot mix the two.
-    """
-    return jax.enable_x64(True) if is_outside_transformations() else nullcontext()
 
 
 def latest(happened: Bool[Any, " n"]) -> Int[Any, " n"]:
