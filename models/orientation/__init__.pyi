@@ -3,7 +3,7 @@ from .estimate import preintegrate as preintegrate
 from .marg import MargModel as MargModel
 from .methods import METHODS as METHODS
 from .model import StrapdownModel as StrapdownModel
-from .papers.complementary import Bachmann as Bachmann
+from .papers.bachmann import Bachmann as Bachmann
 from .papers.complementary import GatedComplementary as GatedComplementary
 from .papers.olarnnithipong import Olarnnithipong as Olarnnithipong
 from .papers.static import Triad as Triad

@@ -10,20 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
 
-from .rotations import (
-    GRAVITY,
-    NORTH,
-    UP,
-    Flag,
-    Scalar,
-    Vector,
-    about,
-    between,
-    choose,
-    follow,
-    length,
-    unit,
-)
+from estimation.arrays import select
+from estimation.inertial import length, unit
+
+from .frames import GRAVITY, NORTH, UP, Flag, Scalar, Vector, about, between, follow
 from .strapdown import Sums
 
 _LOST_ANGLE = 0.25
@@ -64,8 +54,8 @@ def recover(
     level = lost & has_acc
     north = (last.heading_lost | lost) & has_mag & (level | ~lost)
 
-    jump = choose(level, between(force, up), SO3.identity())
-    jump = choose(north, about(up, jump @ sums.field, last.field) @ jump, jump)
+    jump = select(level, between(force, up), SO3.identity())
+    jump = select(north, about(up, jump @ sums.field, last.field) @ jump, jump)
     recent = follow(last.force, force, duration * has_acc, jnp.minimum(last.age, 0.7))
     gravity = follow(
         last.gravity,

@@ -1,42 +1,41 @@
 """The model over the blocks: a filter under its watchdog, and a smoother that starts from it."""
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxlie import SO3
 from jaxtyping import Array, Bool, Float, Int
 
 import estimation as est
 from estimation import native
+from estimation.arrays import (
+    is_traced,
+    on_host,
+    pack,
+    padded,
+    padded_length,
+    scan_chunks,
+    stop_gradient,
+    unpack,
+)
 
-from .chunks import pack, unpack
-from .expansion import NO_ANCHOR, Anchor, anchor, bridge
+from .expansion import NO_ANCHOR, Anchor, anchor, bridge, expand
+from .frames import IDENTITY
 from .model import State, StrapdownModel
-from .prepare import NOTHING, Row
-from .rotations import IDENTITY, Flag
-from .watchdog import Watchdog, review
+from .prepare import NOTHING, Blocks
+from .result import SUCCESS, Estimate, first_failure
+from .watchdog import FILTER
 
 # A twentieth of a standard deviation is about a hundredth of a degree.
 _SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05, exact_curvature=False)
-_NO_STATE = State(np.zeros(3), IDENTITY, np.zeros(2), np.zeros(()))
+_FILTER_CHUNK, _SHORTEST_SMOOTH = 512, 512  # blocks
+NO_STATE = State(np.zeros(3), IDENTITY, np.zeros(2), np.zeros(()))
 
 Packed = Float[Any, "rows n"]
-
-
-class Memory(NamedTuple):
-    """`frame` is the filter's latest, and `started` says whether it has seen gravity yet."""
-
-    filter: est.FilterState
-    watchdog: Watchdog
-    frame: SO3
-    started: Flag
-
-    @classmethod
-    def start(cls, model: StrapdownModel) -> "Memory":
-        return cls(est.init_filter(model), Watchdog.start(), IDENTITY, np.False_)
 
 
 class Filtered(NamedTuple):
@@ -48,50 +47,46 @@ class Filtered(NamedTuple):
     cause: Int[Any, "..."]
 
 
-def filter_step(model: StrapdownModel, last: Memory, row: Row) -> tuple[Memory, Filtered]:
-    watchdog, u, searching = review(last.watchdog, last.frame, row.block, row.gyr)
-    state, run = est.step_filter(model, last.filter, u.duration, row.measurements(), u, throw=False)
-    started = last.started | u.level
-    x = run.mean._replace(frame=watchdog.correction.inverse() @ run.mean.frame)
-    at = anchor(model, x, run.cov, row.block, started)
-    filtered = Filtered(pack(at), pack(x), searching, run.status.code)
-    return Memory(state, watchdog, run.mean.frame, started), filtered
+def _start(model: StrapdownModel) -> est.FilterState:
+    return est.init_filter(model, FILTER, u=NOTHING.block)
 
 
 @est.cached_jit
-def first_memory(model: StrapdownModel) -> Array:
-    return pack(Memory.start(model))
+def _first_memory(model: StrapdownModel) -> Array:
+    return pack(_start(model))
 
 
 @est.cached_jit
-def filter_rows(model: StrapdownModel, memory: Array, rows: Packed) -> tuple[Array, Filtered]:
-    like = Memory.start(model)
+def _filter_rows(model: StrapdownModel, memory: Array, rows: Packed) -> tuple[Array, Filtered]:
+    like = _start(model)
 
-    def visit(last: Array, row: Array) -> tuple[Array, Filtered]:
-        memory, filtered = filter_step(model, unpack(last, like), unpack(row, NOTHING))
-        return pack(memory), filtered
+    def visit(last: Array, packed: Array) -> tuple[Array, Filtered]:
+        row = unpack(packed, NOTHING)
+        u, y = row.block, row.measurements()
+        state, run = est.step_filter(model, unpack(last, like), u.duration, y, u, throw=False)
+        # During a search for the tilt, the watchdog keeps the force from the filter.
+        searching = u.force.any() & (u.duration > 0) & jnp.isnan(run.innovations["velocity"][0])
+        at = anchor(model, run.mean, run.cov, u)
+        return pack(state), Filtered(pack(at), pack(run.mean), searching, run.status.code)
 
     return native.scan(visit, memory, rows)
 
 
 @est.cached_jit
-def smooth_rows(
+def _smooth_rows(
     model: StrapdownModel,
     rows: Packed,
     active: Bool[Any, " rows"],
     filtered: Filtered,
-    hold_cov: bool = False,
+    hold_cov: bool,
 ) -> tuple[Packed, est.Status]:
-    """The anchors of the MAP trajectory. The watchdog only shapes the first guess.
-
-    `hold_cov` leaves out the covariance's derivative, which costs more than all the rest.
-    """
+    """The anchors of the MAP trajectory. The watchdog only shapes the first guess."""
     row, index = unpack(rows, NOTHING), jnp.arange(len(rows))
     data = eqx.tree_at(lambda d: d.active, est.Data(index, row.measurements(), row.block), active)
     # The rows of a search, and the fresh start before it, begin from what it found.
-    early = jnp.append(filtered.searching[1:], False)
-    found = jax.lax.cummin(jnp.where(early, len(rows), index), reverse=True)
-    guess = unpack(filtered.state[found], _NO_STATE)
+    early = filtered.searching | jnp.append(filtered.searching[1:], False)
+    found = jax.lax.cummin(jnp.where(early, len(rows) - 1, index), reverse=True)
+    guess = unpack(filtered.state[found], NO_STATE)
     run = est.smooth(model, data, _SOLVER, initial=guess, throw=False)
 
     def visit(there: tuple[Anchor, Any], here: tuple) -> tuple[tuple[Anchor, Any], Array]:
@@ -99,6 +94,35 @@ def smooth_rows(
         return (at, here[2]), pack(bridge(at, *there))
 
     cov = jax.lax.stop_gradient(run.cov) if hold_cov else run.cov
-    columns = (run.mean, cov[:, :6, :6], row.block, jnp.cumsum(row.block.level) > 0)
-    after_end = (NO_ANCHOR, NOTHING.block)
+    columns, after_end = (run.mean, cov[:, :6, :6], row.block), (NO_ANCHOR, NOTHING.block)
     return native.scan(visit, after_end, columns, reverse=True)[1], run.status
+
+
+def run(model: StrapdownModel, blocks: Blocks, causal: bool, hold_cov: bool = False) -> Estimate:
+    """`hold_cov` leaves out the derivative of the smoother's covariance, which costs the most."""
+    # The smoother's derivative does not depend on where it starts.
+    first, rows = (model, blocks.rows) if causal else _constant((model, blocks.rows))
+    sweep = functools.partial(_filter_rows, first)
+    filtered = scan_chunks(sweep, _first_memory(first), rows, _FILTER_CHUNK, fill=0)
+    anchors, status = filtered.anchor, first_failure(filtered.cause)
+    if not causal:
+        length = padded_length(len(rows), _SHORTEST_SMOOTH)
+        rows, active = padded((blocks.rows, blocks.active), length, fill=0)
+        guide = padded(filtered._replace(anchor=None), length)
+        anchors, solved = _smooth_rows(model, rows, active, guide, hold_cov)
+        status = on_host(solved) if status is SUCCESS else status.then(on_host(solved))
+    return dataclasses.replace(
+        expand(model, anchors, blocks),
+        status=status,
+        model=model,
+        data=blocks.data(),
+        method=FILTER if causal else _SOLVER,
+    )
+
+
+def _constant(tree: Any) -> Any:
+    return (
+        tree
+        if not is_traced(tree)
+        else jax.tree.map(lambda x: stop_gradient(x) if is_traced(x) else x, tree)
+    )

@@ -10,9 +10,12 @@ import numpy as np
 from jaxlie import SO3
 from jaxtyping import Float
 
+from estimation.arrays import select
+from estimation.inertial import Stillness, length, unit
+
 from .bearings import Bearings, recover
+from .frames import GRAVITY, Flag, Scalar, Vector, follow, root
 from .magnetic import FieldHistory, watch_field
-from .rotations import GRAVITY, Flag, Scalar, Vector, choose, follow, length, unit
 from .strapdown import Strapdown, Sums
 
 _REST_SECONDS = 1.2
@@ -41,6 +44,9 @@ class Block(NamedTuple):
         roughness: the mean of the departure over the last minute.
         rest: whether the sensor is at rest.
         level, north: whether tilt, or heading, is lost and starts again from this block.
+        started: whether gravity has been seen yet.
+        jump: a rotation vector by which the estimate is turned before this block. It is zero
+            unless the filter's watchdog sets it.
     """
 
     duration: Scalar
@@ -61,23 +67,16 @@ class Block(NamedTuple):
     rest: Flag
     level: Flag
     north: Flag
+    started: Flag
+    jump: Vector
 
     @classmethod
     def empty(cls) -> "Block":
-        shapes = {"rotation": (3, 3), "force": (3,), "field": (3,)}
-        flags = ("rest", "level", "north")
+        shapes = {"rotation": (3, 3), "force": (3,), "field": (3,), "jump": (3,)}
+        flags = ("rest", "level", "north", "started")
         return cls(
             *(np.zeros(shapes.get(n, ()), bool if n in flags else float) for n in cls._fields)
         )
-
-
-class Stillness(NamedTuple):
-    """The mean readings, in the sensor's frame, since they last changed."""
-
-    duration: Scalar
-    gyr: Vector
-    acc: Vector
-    mag: Vector
 
 
 class Rested(NamedTuple):
@@ -100,34 +99,23 @@ class History(NamedTuple):
     @classmethod
     def start(cls) -> "History":
         zero, zeros = np.zeros(()), np.zeros(3)
-        still, rested = Stillness(zero, *[zeros] * 3), Rested(zeros, zero + _LARGEST_BIAS)
+        still, rested = Stillness.start(), Rested(zeros, zero + _LARGEST_BIAS)
         return cls(still, rested, FieldHistory.start(), Bearings.start(), *[zero] * 4)
 
 
 def _follow_rms(rms: Scalar, square: Scalar, duration: Scalar, seconds: Scalar) -> Scalar:
-    return jnp.sqrt(follow(rms**2, square, duration, seconds))
+    return root(follow(rms**2, square, duration, seconds))
 
 
 def _scatter(total: Vector, squares: Scalar, duration: Scalar) -> Scalar:
-    return jnp.sqrt(jnp.maximum(squares / duration - total @ total / duration**2, 0))
+    return root(squares / duration - total @ total / duration**2)
 
 
 def _watch_rest(last: Stillness, sums: Sums) -> Stillness:
-    """Block means must stay put, to within their own noise, so vibration does not end a rest."""
-    duration = jnp.maximum(sums.duration, 1e-12)
-    gyr, acc, mag = sums.gyr / duration, sums.acc / duration, unit(sums.mag)
-    gyr_scatter = _scatter(sums.gyr, sums.gyr_squared, duration)
-    acc_scatter = _scatter(sums.acc, sums.acc_squared, duration)
-    noise = 2.5 / jnp.sqrt(sums.samples)
-    steady = (gyr_scatter < 0.06) & (length(gyr - last.gyr) < 0.003 + noise * gyr_scatter)
-    steady &= (acc_scatter < 1.0) & (length(acc - last.acc) < 0.04 + noise * acc_scatter)
-    # Only the magnetometer can tell a large bias from a steady turn about the vertical.
-    mag = jnp.where(sums.mag_samples > 0, mag, last.mag)
-    turning = (length(gyr) > 0.02) & (length(mag - last.mag) > 0.015)
-    steady &= ~turning & (length(gyr) < _LARGEST_BIAS)
-    before = jnp.where(steady, last.duration, 0)
-    pairs = zip(last[1:], (gyr, acc, mag), strict=True)
-    return Stillness(before + sums.duration, *(follow(*pair, duration, before) for pair in pairs))
+    span = jnp.maximum(sums.duration, 1e-12)
+    block = Stillness(sums.duration, sums.gyr / span, sums.acc / span, unit(sums.mag))
+    gyr_scatter = _scatter(sums.gyr, sums.gyr_squared, span)
+    return last.after(block, sums.samples, gyr_scatter, _scatter(sums.acc, sums.acc_squared, span))
 
 
 def _watch_bias(last: Rested, stillness: Stillness, duration: Scalar) -> tuple[Rested, Flag]:
@@ -137,7 +125,7 @@ def _watch_bias(last: Rested, stillness: Stillness, duration: Scalar) -> tuple[R
         length(stillness.gyr) < length(last.gyr)
     )
     rest = plausible & (stillness.duration >= _REST_SECONDS)
-    return choose(rest, Rested(stillness.gyr, _BIAS_STEP), Rested(last.gyr, slack)), rest
+    return select(rest, Rested(stillness.gyr, _BIAS_STEP), Rested(last.gyr, slack)), rest
 
 
 def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Block, SO3]:
@@ -162,7 +150,7 @@ def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Bl
         rotation=sums.rotation,
         force=jnp.where(has_acc, turn @ force, 0),
         field=field,
-        rate=jnp.sqrt(sums.gyr_squared / span),
+        rate=root(sums.gyr_squared / span),
         pace=pace,
         shake=shake,
         imbalance=imbalance,
@@ -176,6 +164,8 @@ def assess(last: History, sums: Sums, strapdown: Strapdown) -> tuple[History, Bl
         rest=rest,
         level=level,
         north=north,
+        started=bearings.started,
+        jump=jnp.zeros(3),
     )
     age = last.age + duration
     return History(stillness, rested, seen, bearings, age, pace, shake, imbalance), block, jump

@@ -1,20 +1,30 @@
 """One call for every method."""
 
-import jax
+import dataclasses
+from typing import Any
+
 import numpy as np
 from jaxlie import SO3
 from numpy.typing import ArrayLike
 
 import estimation as est
+from estimation import inertial
+from estimation.arrays import float64, is_traced, namespace, unpack
 
-from . import pipeline
-from .chunks import unpack
-from .methods import Method, check_options, needs_gyr, with_arrays
+from . import blockwise
+from .conditions import Block
+from .frames import GRAVITY
+from .methods import Method, configured, needs_gyr, require_float64
 from .model import StrapdownModel
-from .papers import recursion
-from .prepare import NOTHING, integrate_all
-from .result import Estimate
-from .samples import check_units, checked
+from .papers import bachmann, recursion
+from .prepare import NOTHING, Blocks, integrate_all
+from .result import SUCCESS, Estimate, announce
+from .samples import Samples, checked
+
+# Readings are plainly in SI units if the force, averaged over windows of this many blocks, is
+# within this share of gravity: on the whole, and in so many of the busiest windows.
+_WINDOW, _GRAVITY_TOLERANCE, _BUSIEST = 20, 0.04, 40
+_MOST_RESTARTS, _HIGHEST_RATE = 5, 30.0  # count; rad/s
 
 
 def estimate(
@@ -27,8 +37,13 @@ def estimate(
     method: Method | str = "default",
     gyr_range: float | None = None,
     check: bool = True,
+    cost: est.Cost | None = None,
 ) -> Estimate:
     """The orientation of an inertial sensor at every sample, from any starting pose.
+
+    It works under `jit`, `vmap` and `grad`, by the readings, the method's parameters and the cost,
+    once `jax_enable_x64` is on. Close over the stamps: traced ones need `check=False`, and make the
+    default method many times slower. Under a trace, read the result's `status`.
 
     Args:
         t: (N,) stamps in seconds, or datetime64. They need not be even.
@@ -39,21 +54,56 @@ def estimate(
         causal: whether each estimate may use only the samples up to its own. Otherwise all are
             used, which is more accurate. Methods other than the default are always causal.
         method: one of the names in `METHODS`, or an instance such as `Bachmann(gain=0.5)` or
-            `StrapdownModel(latency=0.0)`. The result is differentiable in its parameters.
+            `StrapdownModel(latency=0.0)`.
         gyr_range: the gyroscope's range in rad/s. By default, clipping is found by its flat tops.
         check: whether to refuse values that cannot be in these units.
+        cost: the kind of noise on all the measurements, such as `est.Huber(1.0)`. Its scale
+            multiplies the model's own. Of the papers' methods, only Bachmann's takes one.
     """
-    method = with_arrays(method)
-    check_options(method, gyr_range)
+    method = configured(method, gyr_range, cost)
     if gyr is None and needs_gyr(method):
         raise ValueError('this method needs gyr; without one, use method="bachmann-gyro-free"')
     samples = checked(t, gyr, acc, mag)
-    with jax.enable_x64(True):
+    require_float64(samples)
+    with float64():
         if isinstance(method, StrapdownModel):
-            return pipeline.run(method, samples, causal, gyr_range, check)
-        if check:
-            check_units(samples, needs_gyr(method))
-        return recursion.run(method, samples)
+            blocks = integrate_all(samples, gyr_range, flush=not causal)
+            units = _units(samples, method, check and not _plainly_si(blocks))
+            result, stamps = blockwise.run(method, blocks, causal), blocks.t
+        else:
+            units = _units(samples, method, check)
+            run: Any = bachmann.run if bachmann.is_fixed_gain(method) else recursion.run
+            result, stamps = run(method, samples), samples.t
+        assert result.status is not None
+        announce(result.status, stamps)
+        if is_traced(units):
+            return dataclasses.replace(result, status=units.then(result.status))
+        return result
+
+
+def _units(samples: Samples, method: Method, check: bool) -> est.Status:
+    if not check:
+        return SUCCESS
+    gyr = samples.gyr if needs_gyr(method) else None
+    return inertial.check_units(samples.t, gyr=gyr, acc=samples.acc)
+
+
+def _plainly_si(blocks: Blocks) -> bool:
+    """Whether the force averages to gravity in the strapdown frame, as only right units make it.
+
+    That spares most recordings the full check of units, which takes as long as the filter.
+    """
+    count = len(blocks.rows) // _WINDOW * _WINDOW
+    if is_traced(blocks) or not count:
+        return False
+    u: Block = unpack(blocks.rows, NOTHING).block
+    if u.level.sum() > _MOST_RESTARTS or not 0 < u.rate.max() < _HIGHEST_RATE:
+        return False
+    busiest = np.argsort(-u.rate[:count].reshape(-1, _WINDOW).mean(axis=1))
+    lengths = np.linalg.norm(u.force[:count].reshape(-1, _WINDOW, 3).mean(axis=1), axis=1)
+    errors = np.abs(lengths[busiest] / GRAVITY - 1)
+    in_motion = errors[: min(_BUSIEST, -(-len(errors) // 2))].mean()
+    return bool(max(in_motion, errors.mean()) < _GRAVITY_TOLERANCE and u.duration.mean() <= 1)
 
 
 def preintegrate(
@@ -65,8 +115,10 @@ def preintegrate(
     `x.frame.inverse() @ attitude`. The first row is empty. Turn on `jax_enable_x64` to use them.
     """
     samples = checked(t, gyr, acc, mag)
-    check_units(samples)
-    with jax.enable_x64(True):
-        rows, track = integrate_all(samples, None, flush=True)
-    row, ends = unpack(rows, NOTHING), np.append(0, np.flatnonzero(track.closes))
-    return est.Data(samples.t[ends], row.measurements(), row.block), SO3(track.attitude[ends])
+    inertial.check_units(samples.t, gyr=samples.gyr, acc=samples.acc)
+    require_float64(samples)
+    with float64():
+        blocks = integrate_all(samples, None, flush=True)
+    xp, track = namespace(blocks), blocks.track
+    ends = xp.searchsorted(xp.cumsum(track.closes), np.arange(len(blocks.t)))
+    return blocks.data(), SO3(track.attitude[ends.clip(max=len(samples.t) - 1)])

@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .rotations import Scalar, Vector, choose, follow, length, unit
+from estimation.arrays import select
+from estimation.inertial import length, unit
+
+from .frames import Scalar, Vector, arcsin, follow
 from .strapdown import Sums
 
 # In seconds.
@@ -96,13 +99,13 @@ def watch_field(last: FieldHistory, sums: Sums, up: Vector) -> tuple[FieldHistor
     field -= delay.seconds() * sweep
     rotation = sums.rotation / jnp.maximum(duration, 1e-12)
     iron = _fit_iron(last.iron, jnp.column_stack([rotation, field]), scale, sums)
-    iron = choose(duration > 0, iron, last.iron)
+    iron = select(duration > 0, iron, last.iron)
     field -= rotation @ iron.offset
 
     size, sine = length(field), unit(field) @ up
     usual_sine = jnp.where(first, sine, last.sine)
-    departure = (size - strength) / jnp.maximum(jnp.maximum(size, strength), 1e-300)
-    dip = jnp.arcsin(jnp.clip(sine, -1, 1)) - jnp.arcsin(jnp.clip(usual_sine, -1, 1))
+    departure = (size - strength) / jnp.where(size > 0, jnp.maximum(size, strength), 1)
+    dip = arcsin(sine) - arcsin(usual_sine)
     # A disturbance moves the usual values only slowly, however large it is. But the first dips are
     # soon forgotten: in motion, `up` takes a while to settle.
     memory, young = jnp.minimum(last.age, _USUAL_MEMORY), last.age < _SETTLING
@@ -119,4 +122,4 @@ def watch_field(last: FieldHistory, sums: Sums, up: Vector) -> tuple[FieldHistor
         roughness=follow(last.roughness, jnp.minimum(jnp.abs(departure), 0.1), duration, memory),
     )
     usable = (sums.mag_samples > 0) & (up != 0).any()
-    return choose(usable, new, last), unit(field) * usable
+    return select(usable, new, last), unit(field) * usable

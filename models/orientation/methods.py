@@ -3,14 +3,17 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
 import estimation as est
+from estimation.arrays import is_traced
 
 from .model import StrapdownModel
-from .papers.complementary import Bachmann, GatedComplementary
+from .papers.bachmann import Bachmann
+from .papers.complementary import GatedComplementary
 from .papers.olarnnithipong import Olarnnithipong
 from .papers.recursion import Recursion
 from .papers.static import Triad, Wahba
@@ -31,6 +34,7 @@ _NAMED: dict[str, Callable[[], Method]] = {
     "wahba": Wahba,
 }
 METHODS = tuple(_NAMED)
+_WIDEST_RANGE = 200.0  # rad/s; a larger number is in deg/s
 
 
 def as_method(method: Method | str) -> Method:
@@ -43,37 +47,51 @@ def as_method(method: Method | str) -> Method:
     return _NAMED[name]()
 
 
-def with_arrays(method: Method | str) -> Method:
-    """With its numbers as arrays, new values of a method's parameters need no new compile."""
-    if isinstance(method, str):
-        return _named_with_arrays(method)
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(method))
-    if traced and not jax.config.jax_enable_x64:
+def require_float64(*values: Any) -> None:
+    if not jax.config.jax_enable_x64 and is_traced(values):
         raise ValueError(
-            "the methods compute in float64, so to differentiate or batch their parameters, "
+            "the methods compute in float64, so to use them under jit, vmap or grad, "
             'first call jax.config.update("jax_enable_x64", True)'
         )
+
+
+def _with_arrays(method: Method) -> Method:
+    """With its numbers as arrays, new values of a method's parameters need no new compile."""
     return jax.tree.map(
-        lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x, float), as_method(method)
+        lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x, float), method
     )
 
 
 @functools.cache
 def _named_with_arrays(name: str) -> Method:
-    return with_arrays(as_method(name))
+    return _with_arrays(as_method(name))
 
 
 def needs_gyr(method: Method) -> bool:
     return isinstance(method, StrapdownModel) or method.needs_gyr
 
 
-def check_options(method: Method, gyr_range: float | None) -> None:
-    if gyr_range is None:
-        return
-    if not isinstance(method, StrapdownModel):
+def configured(method: Method | str, gyr_range: Any, cost: est.Cost | None) -> Method:
+    """The method, ready to run, once its options have been checked."""
+    ready = _named_with_arrays(method) if isinstance(method, str) else as_method(method)
+    require_float64(ready, gyr_range, cost)
+    if gyr_range is not None and not isinstance(ready, StrapdownModel):
         raise ValueError("only the default method uses the gyroscope's range")
-    if not 0 < gyr_range < 200:
+    if not (gyr_range is None or is_traced(gyr_range) or 0 < gyr_range < _WIDEST_RANGE):
         raise ValueError(f"gyr_range must be positive and in rad/s, not {gyr_range}")
+    if cost is None:
+        return ready if isinstance(method, str) else _with_arrays(ready)
+    if not isinstance(ready, StrapdownModel | Bachmann):
+        raise ValueError(f"{type(ready).__name__} has no cost; the default and Bachmann take one")
+    return _with_arrays(ready._with_cost(checked_cost(cost)))
+
+
+def checked_cost(cost: Any) -> est.Cost:
+    if not isinstance(cost, est.Cost):
+        raise TypeError(f"cost must be a cost such as est.Huber(1.0), not {cost!r}")
+    if np.ndim(cost.scale) or not (is_traced(cost.scale) or cost.scale > 0):
+        raise ValueError(f"the cost's scale must be one positive multiplier, not {cost.scale}")
+    return cost
 
 
 def with_numbers(method: Method, values: Mapping[str, float]) -> Method:

@@ -10,9 +10,11 @@ from jaxlie import SO3
 from jaxtyping import Array, Float
 
 import estimation as est
+from estimation.arrays import select
+from estimation.inertial import quat_exp
 
 from .conditions import Block
-from .rotations import Scalar, Vector, root
+from .frames import Scalar, Vector, root
 
 # Written by `estimation tune configs/tune/orientation.toml`.
 _TUNED = tomllib.loads(Path(__file__).with_name("defaults.toml").read_text("utf-8"))["params"]
@@ -21,6 +23,12 @@ _FRESH_TILT, _FRESH_HEADING, _FRESH_SPEED = 0.2, 0.8, 1.0
 # The seconds for which a shake speeds the sensor up: a fresh start may come in mid-stroke.
 _STROKE = 0.3
 _CALM_PACE = 0.1  # rad/s
+# Each measurement's cost, and the terms that add to its scale.
+_MEASUREMENT_NOISES = {
+    "velocity_cost": ("velocity_per_shake", "velocity_per_pace"),
+    "mag_cost": ("mag_noise_per_rate", "mag_noise_per_departure", "mag_noise_per_dip"),
+    "rest_cost": ("rest_per_scatter", "rest_settling"),
+}
 
 
 class State(NamedTuple):
@@ -121,13 +129,22 @@ class StrapdownModel(est.Model):
     heading_floor: Any = _TUNED["heading_floor"]
     heading_per_roughness: Any = _TUNED["heading_per_roughness"]
 
+    def _with_cost(self, cost: est.Cost) -> "StrapdownModel":
+        """With this kind of noise on every measurement, and its scale as a multiplier."""
+        fields: dict[str, Any] = {}
+        for name, terms in _MEASUREMENT_NOISES.items():
+            fields[name] = cost.scaled(getattr(self, name).scale)
+            fields |= {term: cost.scale * getattr(self, term) for term in terms}
+        return est.set_fields(self, fields)
+
     def initial(self) -> tuple[State, est.Cost]:
         state = State(jnp.zeros(3), SO3.identity(), jnp.zeros(2), jnp.zeros(()))
         return state, est.Gaussian(jnp.pad(jnp.full(3, self.gyr_bias_prior), (0, 6)))
 
     def transition(self, x: State, u: Block, dt: Scalar) -> tuple[State, est.Cost]:
         drift = u.rotation @ x.gyr_bias
-        frame = SO3(jnp.append(1.0, drift / 2) / jnp.sqrt(1 + drift @ drift / 4)) @ x.frame
+        frame = SO3(jnp.append(1.0, drift / 2) / jnp.sqrt(1 + drift @ drift / 4))
+        frame = select(u.jump.any(), frame @ SO3(quat_exp(u.jump)), frame) @ x.frame
         force = _at_end(u.force, drift) @ frame.as_matrix()
         velocity = jnp.exp(-u.duration * self.forgetting(u)) * x.velocity + force[:2] * u.duration
 

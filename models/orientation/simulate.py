@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from ..calibration import SensorModel
-from .rotations import GRAVITY, UP
+from .frames import GRAVITY, UP
 
 OfTime = Callable[[np.ndarray], np.ndarray]
 

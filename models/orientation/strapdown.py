@@ -12,8 +12,9 @@ from jaxlie import SO3
 from jaxtyping import Array, Bool, Float
 
 import estimation as est
+from estimation.inertial import is_measured, turn_between
 
-from .rotations import IDENTITY, Scalar, Vector, is_measured
+from .frames import IDENTITY, Scalar, Vector
 
 # A longer gap is integrated as if it were this long: its end points say nothing of its middle.
 _LONGEST_STEP = 2.0
@@ -107,8 +108,8 @@ def integrate(
     has_gyr = jnp.isfinite(sample.gyr).all()
     gyr, silence = jnp.where(has_gyr, sample.gyr, last.gyr), last.silence + sample.dt
     span = jnp.minimum(silence, _LONGEST_STEP)
-    # The trapezoid rule. For point samples, a sixth of the cross product cancels coning drift.
-    turn = last.gyr * dt + (gyr - last.gyr) * (span / 2) + jnp.cross(last.gyr, gyr) * (dt**2 / 6)
+    # A reading that ends a silence also mends the steps for which the last one was held.
+    turn = turn_between(last.gyr, gyr, dt) + (gyr - last.gyr) * ((span - dt) / 2)
     attitude = est.plus(last.attitude, turn)
     matrix = attitude.as_matrix()
 

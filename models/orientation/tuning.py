@@ -6,24 +6,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxlie import SO3
 from jaxtyping import Array, Bool, Float
 
 import estimation as est
 from estimation import io, native
+from estimation.arrays import float64, pack, take, unpack
+from estimation.inertial import quat_inverse, quat_multiply
 
 from ..calibration import SensorModel
-from .blockwise import Packed, filter_rows, first_memory, smooth_rows
-from .chunks import flat, pack, unpack
-from .expansion import NO_ANCHOR, pose, timing
+from . import blockwise
+from .estimate import estimate
+from .frames import Scalar
 from .model import StrapdownModel
-from .papers.complementary import Bachmann
-from .papers.recursion import Recursion, advance, begin
-from .prepare import NOTHING, integrate_all
-from .rotations import Scalar
+from .papers.bachmann import Bachmann
+from .papers.recursion import Recursion
+from .prepare import NOTHING, Blocks, integrate_all
+from .result import Estimate
 from .samples import Samples, checked
 from .simulate import ramp, simulate
-from .strapdown import Sample
 
 # Errors below these, in radians, are as likely the reference's own.
 _TOTAL_FLOOR, _TILT_FLOOR = np.radians([0.5, 0.3])
@@ -136,33 +136,30 @@ def _degraded(trial: Trial, rng: np.random.Generator) -> Trial:
 
 
 class Example(NamedTuple):
-    """A trial at the ends of its blocks, and how much it counts. `active` is false on padding."""
+    """A trial with only the samples that end its blocks, and how much it counts."""
 
-    rows: Packed
-    active: Bool[Any, " rows"]
-    attitude: Float[Any, "rows 4"]
-    gyr: Float[Any, "rows 3"]
-    reference: Float[Any, "rows 4"]
-    scored: Bool[Any, " rows"]
+    blocks: Blocks
+    reference: Float[Any, "samples 4"]
+    scored: Bool[Any, " samples"]
     weight: float
 
 
 def _example(trial: Trial, weight: float) -> Example:
-    rows, track = integrate_all(trial.samples, None, flush=False)
-    ends = np.append(0, np.flatnonzero(track.closes))
-    scored = trial.scored[ends] & (np.cumsum(unpack(rows, NOTHING).block.level) > 0)
-    at_ends = (track.attitude[ends], track.gyr[ends], trial.reference[ends], scored)
-    return Example(rows, np.ones(len(rows), bool), *at_ends, weight)
+    blocks = integrate_all(trial.samples, None, flush=False)
+    ends = blocks.track.closes
+    track, dt, acc = take((blocks.track, blocks.dt, blocks.acc), ends)
+    scored = trial.scored[ends] & unpack(blocks.rows[1:], NOTHING).block.started
+    return Example(
+        blocks._replace(track=track, dt=dt, acc=acc), trial.reference[ends], scored, weight
+    )
 
 
-def _score(model: StrapdownModel, example: Example, anchors: Packed) -> Scalar:
+def _score(result: Estimate, example: Example) -> Scalar:
     """Logarithms, so that every recording counts by its relative gain, not by its difficulty."""
 
     def visit(totals: Array, row: tuple) -> tuple[Array, None]:
-        packed, has_north, attitude, gyr, reference, scored = row
-        at = unpack(packed, NO_ANCHOR)
-        quat, cov = pose(timing(model), at.frame, at.cov, SO3(attitude), gyr - at.gyr_bias)
-        w, east, north, up = (quat @ SO3(reference).inverse()).wxyz
+        quat, cov, has_north, reference, scored = row
+        w, east, north, up = quat_multiply(quat, quat_inverse(reference))
         tilt, heading = 4 * (east**2 + north**2), 4 * up**2 / (w**2 + up**2) * has_north
         level, veer = (cov[0, 0] + cov[1, 1]) / 2, jnp.where(has_north, cov[2, 2], 1)
         # Student-t's with 8 degrees of freedom, so that a few bad seconds do not widen every band.
@@ -170,19 +167,22 @@ def _score(model: StrapdownModel, example: Example, anchors: Packed) -> Scalar:
         surprise += 4.5 * jnp.log1p(heading / veer / 8) + jnp.log(veer) / 2
         return totals + jnp.where(scored, jnp.array([tilt + heading, tilt, surprise / 3]), 0), None
 
-    rows = (anchors, unpack(example.rows, NOTHING).block.leverage > 0, *example[2:-1])
+    has_north = unpack(example.blocks.rows[1:], NOTHING).block.leverage > 0
+    rows = (result.quat, result.cov, has_north, example.reference, example.scored)
     total, tilt, surprise = native.scan(visit, jnp.zeros(3), rows)[0] / example.scored.sum()
     accuracy = jnp.log(total + _TOTAL_FLOOR**2) / 2 + jnp.log(tilt + _TILT_FLOOR**2) / 4
     return accuracy + _HONESTY * surprise
 
 
 def default_loss(model: StrapdownModel, example: Example) -> Scalar:
-    """The mean score of the filter and the smoother, and a pull toward the first guess."""
-    rows = example.rows * example.active[:, None]
-    filtered = filter_rows(model, first_memory(model), rows)[1]
-    smoothed = smooth_rows(model, rows, example.active, filtered, hold_cov=True)[0]
-    score = _score(model, example, filtered.anchor) + _score(model, example, smoothed)
-    distances = jnp.log(pack(model) / flat(_FIRST_GUESS))
+    """The mean score of the filter and the smoother, and a pull toward the first guess.
+
+    This is `estimate` after its pre-integration, which no parameter changes.
+    """
+    blocks = example.blocks._replace(rows=example.blocks.rows * example.blocks.active[:, None])
+    runs = (blockwise.run(model, blocks, causal, hold_cov=True) for causal in (True, False))
+    score = sum(_score(run, example) for run in runs)
+    distances = jnp.log(pack(model) / pack(_FIRST_GUESS))
     return example.weight * score / 2 + _RESTRAINT * distances @ distances
 
 
@@ -205,28 +205,25 @@ def default_task(data: Path, folds: int = 0, fold: int = 0) -> est.learning.Task
     degraded = [_degraded(trial, rng) for trial in real[::3]]
     weights += [weight / 2 for weight in weights[::3]] + [0.25] * len(simulated)
     trials = real + degraded + simulated
-    with jax.enable_x64(True):
+    with float64():
         examples = list(map(_example, trials, np.divide(weights, np.mean(weights))))
     return est.learning.Task(params=_FIRST_GUESS, loss=default_loss, examples=examples)
 
 
-def recursion_loss(method: Recursion, example: tuple[Sample, Array, Array]) -> Scalar:
+def recursion_loss(method: Recursion, example: tuple[Samples, Array, Array]) -> Scalar:
     """The RMS total error in degrees."""
-
-    def visit(carry: tuple, row: tuple) -> tuple[tuple, None]:
-        memory, result = advance(method, carry[0], row[0])
-        return (memory, carry[1] + row[2] * 4 * (1 - (result.quat @ row[1]) ** 2)), None
-
-    total = native.scan(visit, (begin(method), jnp.zeros(())), example)[0][1]
-    return jnp.degrees(jnp.sqrt(total / example[2].sum()))
+    (t, _, gyr, acc, mag), reference, scored = example
+    quat = estimate(t, gyr, acc, mag, method=method, check=False).quat
+    squares = 4 * (1 - (quat * reference).sum(axis=1) ** 2)
+    return jnp.degrees(jnp.sqrt(jnp.sum(squares * scored) / scored.sum()))
 
 
 def bachmann_task(data: Path, seconds: float = 90.0) -> est.learning.Task:
     """Tune k and ρ on the first `seconds` of every other recording, and validate on the rest."""
 
-    def example(trial: Trial) -> tuple[Sample, np.ndarray, np.ndarray]:
+    def example(trial: Trial) -> tuple[Samples, np.ndarray, np.ndarray]:
         count = np.searchsorted(trial.samples.t, trial.samples.t[0] + seconds)
-        rows = (trial.samples.columns(), trial.reference, trial.scored)
+        rows = (trial.samples, trial.reference, trial.scored)
         return jax.tree.map(lambda x: x[:count], rows)
 
     seen, unseen = _split([one for one in read_trials(data) if one.samples.mag is not None], 2, 1)

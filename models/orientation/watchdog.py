@@ -7,26 +7,18 @@ No single row can tell that from a disturbance, but time can.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
 from jaxtyping import Float
 
+import estimation as est
+from estimation.arrays import select
+from estimation.inertial import length, quat_log
+
 from .conditions import Block
-from .rotations import (
-    GRAVITY,
-    IDENTITY,
-    NORTH,
-    UP,
-    Flag,
-    Scalar,
-    Vector,
-    about,
-    between,
-    choose,
-    follow,
-    length,
-)
+from .frames import GRAVITY, IDENTITY, NORTH, UP, Flag, Scalar, Vector, about, between, follow
 
 # The disagreements, in radians, that the filter is left to mend by itself.
 _TILT_SLACK, _HEADING_SLACK = 0.07, 0.15
@@ -59,18 +51,21 @@ class Heading(NamedTuple):
     disputed: Scalar
 
 
-class Watchdog(NamedTuple):
-    """`correction` turns the strapdown frame, which mends a tilt of any size at once."""
+class Evidence(NamedTuple):
+    """`frame` is the filter's latest."""
 
-    correction: SO3
     tilt: Tilt
     heading: Heading
+    frame: SO3
 
     @classmethod
-    def start(cls) -> "Watchdog":
+    def start(cls) -> "Evidence":
         zero, gravity = np.zeros(()), GRAVITY * UP
-        tilt = Tilt(gravity, gravity, zero, zero, zero, zero)
-        return cls(IDENTITY, tilt, Heading(np.zeros(2), zero, zero))
+        return cls(
+            Tilt(gravity, gravity, zero, zero, zero, zero),
+            Heading(np.zeros(2), zero, zero),
+            IDENTITY,
+        )
 
 
 def _search_time(tilt: Tilt) -> Scalar:
@@ -93,7 +88,7 @@ def _watch_tilt(last: Tilt, u: Block, force: Vector, turn: Vector) -> tuple[Tilt
     )
     lost = disputed > jnp.where(error < _SCALE_ERROR * turned, _SHORT_PATIENCE, _PATIENCE)
     new = Tilt(fast, gravity, last.age + duration, jolt, turned, jnp.where(lost, 0, disputed))
-    return choose(u.level, Watchdog.start().tilt, new), lost & ~u.level
+    return select(u.level, Evidence.start().tilt, new), lost & ~u.level
 
 
 def _watch_heading(last: Heading, u: Block, field: Vector) -> tuple[Heading, Flag]:
@@ -110,12 +105,12 @@ def _watch_heading(last: Heading, u: Block, field: Vector) -> tuple[Heading, Fla
     return Heading(direction, last.agreed + duration * ~off, disputed), lost
 
 
-def review(last: Watchdog, frame: SO3, u: Block, gyr: Vector) -> tuple[Watchdog, Block, Flag]:
-    """The block as the filter should see it, and whether that is part of a search for the tilt.
+def _review(last: Evidence, u: Block, gyr: Vector) -> tuple[Evidence, Block]:
+    """The block as the filter should see it: without its force during a search for the tilt.
 
-    `frame` is the filter's latest, and `gyr` the block's mean rate.
+    `gyr` is the block's mean rate.
     """
-    to_earth = (frame.inverse() @ last.correction).as_matrix()
+    to_earth = last.frame.inverse().as_matrix()
     turn = to_earth @ (u.rotation @ gyr) / jnp.maximum(u.duration, 1e-9)
     tilt, lost = _watch_tilt(last.tilt, u, to_earth @ u.force, turn)
     field = to_earth @ u.field
@@ -130,18 +125,38 @@ def review(last: Watchdog, frame: SO3, u: Block, gyr: Vector) -> tuple[Watchdog,
     afresh = (u.leverage > 0) & (searching | lost & (nudge.wxyz[0] < np.cos(0.1)))
     nudge = about(UP, nudge @ field * afresh, NORTH) @ nudge
     mended = (
-        (frame @ nudge @ frame.inverse() @ last.correction).normalize(),
+        -(last.frame @ quat_log(nudge.wxyz)),
         tilt._replace(force=nudge @ tilt.force, gravity=nudge @ tilt.gravity),
     )
-    correction, tilt = choose(searching | lost, mended, (last.correction, tilt))
+    jump, tilt = select(searching | lost, mended, (jnp.zeros(3), tilt))
     north |= u.north | afresh & (found | lost)
-    heading = choose(north | settling, Watchdog.start().heading, heading)
-    matrix = correction.as_matrix()
+    heading = select(north | settling, Evidence.start().heading, heading)
     reviewed = u._replace(
-        rotation=matrix @ u.rotation,
-        force=matrix @ u.force * (found | ~searching),
-        field=matrix @ u.field * ~settling,
+        force=u.force * (found | ~searching),
+        field=u.field * ~settling,
         level=u.level | found | lost,
         north=north,
+        jump=jump,
     )
-    return Watchdog(correction, tilt, heading), reviewed, searching
+    return Evidence(tilt, heading, last.frame), reviewed
+
+
+class GravityAndNorth(est.Watchdog):
+    """Judge the tilt by the mean force, and the heading by the mean field, in the earth frame."""
+
+    def init(self, system: est.System, u: Block) -> Evidence:
+        return jax.tree.map(jnp.asarray, Evidence.start())
+
+    def before(
+        self, system: est.System, memory: Evidence, row: est.Row
+    ) -> tuple[Evidence, est.System, est.Row]:
+        memory, u = _review(memory, row.u, row.y["gyr"])
+        return memory, system, row._replace(u=u)
+
+    def after(
+        self, system: est.System, memory: Evidence, row: est.Row, result: est.FilterResult
+    ) -> tuple[Evidence, est.FilterResult]:
+        return memory._replace(frame=result.mean.frame), result
+
+
+FILTER = est.Recovery(watchdog=GravityAndNorth())

@@ -1,20 +1,20 @@
-"""Complementary filters that correct the gyroscope by a Gauss-Newton step."""
+"""A complementary filter that corrects the gyroscope by a Gauss-Newton step."""
 
-from typing import Any, Literal
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxlie import SO3
 from jaxtyping import Array, Float
 
+from estimation.inertial import length, unit
+
+from ..frames import GRAVITY, Scalar, Vector
 from ..marg import MargModel
-from ..rotations import GRAVITY, Scalar, Vector, follow, length, unit
 from .recursion import Reading, Recursion, require_non_negative
 
 
-def _gauss_newton(
+def gauss_newton(
     model: MargModel, orientation: SO3, measured: dict[str, Vector], mag_weight: Scalar, full: bool
 ) -> Float[Array, "4"]:
     """Bachmann's Δq for unit vectors, of which a zero one is left out (eq. 12 or 26-29, and 30)."""
@@ -42,54 +42,6 @@ def _gauss_newton(
     return step if full else (orientation @ SO3(jnp.append(0.0, step))).wxyz
 
 
-class Bachmann(Recursion):
-    """The MARG filter of Bachmann et al. (US 7,089,148, 2006).
-
-    Attributes:
-        gain: k, in 1/s. Each sample takes the share k·dt of the Gauss-Newton step, at most all.
-        mag_weight: ρ, the weight of the field's error against gravity's.
-        gravity_seconds: the time constant of the time-weighted gravity estimate; 0 turns it off.
-        order: solve for three unknowns ("reduced") or for all four of the quaternion ("full").
-        use_gyr: False gives the gyro-free variant, which wants a far larger gain.
-        model: supplies the costs, as in `MargModel(mag_cost=est.StudentT(0.05))`. Its dip is
-            replaced by that of the first second.
-    """
-
-    gain: Any = 1.0
-    mag_weight: Any = 1.0
-    gravity_seconds: Any = 0.0
-    order: Literal["reduced", "full"] = eqx.field(static=True, default="reduced")
-    use_gyr: bool = eqx.field(static=True, default=True)
-    model: MargModel = eqx.field(default_factory=MargModel)
-
-    def __check_init__(self) -> None:
-        require_non_negative(self, "gain", "mag_weight", "gravity_seconds")
-        if self.order not in ("reduced", "full"):
-            raise ValueError(f"order must be 'reduced' or 'full', not {self.order!r}")
-        if jnp.ndim(self.model.acc_cost.scale) or jnp.ndim(self.model.mag_cost.scale):
-            raise ValueError("each of the model's costs needs a single number as its scale")
-
-    @property
-    def needs_gyr(self) -> bool:  # type: ignore[override]
-        return self.use_gyr
-
-    def _start(self) -> Vector:
-        return np.zeros(3)
-
-    def _step(self, orientation: SO3, gravity: Vector, reading: Reading) -> tuple[SO3, Vector]:
-        model, dt = eqx.tree_at(lambda model: model.dip, self.model, reading.dip), reading.dt
-        if self.use_gyr:
-            turned = model.transition(orientation, reading.gyr, dt)[0]
-            # The mean turns with the sensor, or it would lag every rotation.
-            orientation, gravity = turned, turned.inverse() @ (orientation @ gravity)
-        has_acc = (reading.acc != 0).any()
-        mean = follow(gravity, reading.acc, dt * has_acc, self.gravity_seconds)
-        gravity = jnp.where((gravity != 0).any(), mean, reading.acc)
-        measured = {"acc": unit(gravity), "mag": unit(reading.mag)}
-        step = _gauss_newton(model, orientation, measured, self.mag_weight, self.order == "full")
-        return SO3(unit(orientation.wxyz + jnp.minimum(self.gain * dt, 1) * step)), gravity
-
-
 class GatedComplementary(Recursion):
     """The complementary filter that Ricci (2015, ch. 4) validates.
 
@@ -114,6 +66,6 @@ class GatedComplementary(Recursion):
             "mag": unit(reading.mag)
             * (jnp.abs(length(reading.mag) - reading.strength) < self.mag_gate),
         }
-        step = _gauss_newton(model, orientation, measured, jnp.ones(()), full=False)
+        step = gauss_newton(model, orientation, measured, jnp.ones(()), full=False)
         size = jnp.minimum(self.gain * reading.dt, length(step))
         return SO3(unit(orientation.wxyz + size * unit(step))), own

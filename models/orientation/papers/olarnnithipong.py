@@ -9,8 +9,9 @@ from jaxlie import SO3
 from jaxtyping import Array, Float
 
 import estimation as est
+from estimation.inertial import length
 
-from ..rotations import GRAVITY, UP, Flag, Scalar, Vector, between, follow, length
+from ..frames import GRAVITY, UP, Flag, Scalar, Vector, between, follow
 from .recursion import Reading, Recursion, require_non_negative
 
 _FORMS = ("full", "gravity", "fixed_bias")

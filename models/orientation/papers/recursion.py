@@ -1,6 +1,8 @@
 """What the papers' filters share: their start, their readings and their loop."""
 
 import abc
+import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -8,28 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 import estimation as est
 from estimation import native
+from estimation.arrays import namespace, scan_chunks, select
+from estimation.inertial import is_measured, length, unit
 
-from ..chunks import scan_chunks
-from ..result import Estimate
-from ..rotations import (
-    IDENTITY,
-    NORTH,
-    UP,
-    Flag,
-    Scalar,
-    Vector,
-    about,
-    between,
-    choose,
-    follow,
-    is_measured,
-    length,
-    unit,
-)
+from ..frames import IDENTITY, Flag, Scalar, Vector, arcsin, follow, near
+from ..marg import aligned
+from ..result import Estimate, first_failure
 from ..samples import Samples
 from ..strapdown import Sample
 
@@ -39,7 +29,8 @@ _SURVEY_SECONDS = 1.0
 class Reading(NamedTuple):
     """A sample without NaN, and the earth's field as its first second showed it.
 
-    `gyr` is the mean rate over the step. A missing `acc` or `mag` is zero.
+    `gyr` is the mean rate over the step. A missing `acc` or `mag` is zero. `align` marks the
+    first sight of gravity and of the field, and `latest_acc` is the last that was not missing.
     """
 
     dt: Scalar
@@ -48,13 +39,13 @@ class Reading(NamedTuple):
     mag: Vector
     dip: Scalar
     strength: Scalar
+    align: Flag
+    latest_acc: Vector
 
 
-class Memory(NamedTuple):
+class Survey(NamedTuple):
     """`surveyed` counts the samples behind `sine` (of the dip) and `strength`."""
 
-    orientation: SO3
-    own: Any
     gyr: Vector
     acc: Vector
     age: Scalar
@@ -62,6 +53,17 @@ class Memory(NamedTuple):
     sine: Scalar
     strength: Scalar
     level: Flag
+
+    @classmethod
+    def start(cls) -> "Survey":
+        zero, zeros = np.zeros(()), np.zeros(3)
+        return cls(zeros, zeros, zero, zero, zero, zero, np.False_)
+
+
+class Memory(NamedTuple):
+    survey: Survey
+    orientation: SO3
+    own: Any
 
 
 class Recursion(eqx.Module):
@@ -86,21 +88,7 @@ def require_non_negative(method: Recursion, *names: str) -> None:
             raise ValueError(f"{type(method).__name__}'s {name} must be 0 or more, not {value}")
 
 
-def aligned(orientation: SO3, acc: Vector, mag: Vector) -> SO3:
-    """TRIAD: turn until `acc` points up, then about the vertical until `mag` points north.
-
-    A vector that is zero leaves its part of the orientation alone.
-    """
-    level = between(orientation @ acc, UP) @ orientation
-    return (about(jnp.asarray(UP), level @ mag, NORTH) @ level).normalize()
-
-
-def begin(method: Recursion) -> Memory:
-    zero, zeros = np.zeros(()), np.zeros(3)
-    return Memory(IDENTITY, method._start(), zeros, zeros, zero, zero, zero, zero, np.False_)
-
-
-def advance(method: Recursion, last: Memory, sample: Sample) -> tuple[Memory, Estimate]:
+def read(last: Survey, sample: Sample) -> tuple[Survey, Reading]:
     has_acc, has_mag = is_measured(sample.acc), is_measured(sample.mag)
     acc, mag = jnp.where(has_acc, sample.acc, 0), jnp.where(has_mag, sample.mag, 0)
     gyr = jnp.where(jnp.isfinite(sample.gyr).all(), sample.gyr, last.gyr)
@@ -109,18 +97,30 @@ def advance(method: Recursion, last: Memory, sample: Sample) -> tuple[Memory, Es
     surveying = has_mag & level & (last.age < _SURVEY_SECONDS)
     sine = follow(last.sine, -unit(latest_acc) @ unit(mag), surveying * 1.0, last.surveyed)
     strength = follow(last.strength, length(mag), surveying * 1.0, last.surveyed)
-    dip = jnp.arcsin(jnp.clip(sine, -1, 1))
-    reading = Reading(sample.dt, (gyr + last.gyr) / 2, acc, mag * level, dip, strength)
-    orientation, own = method._step(last.orientation, last.own, reading)
-    first = (has_acc & ~last.level) | (surveying & (last.surveyed == 0))
-    orientation = choose(first, aligned(last.orientation, latest_acc, mag), orientation)
-
-    quat = orientation.wxyz * jnp.where(orientation.wxyz @ last.orientation.wxyz < 0, -1, 1)
-    age = last.age + sample.dt * (last.surveyed > 0)
-    memory = Memory(
-        SO3(quat), own, gyr, latest_acc, age, last.surveyed + surveying, sine, strength, level
+    reading = Reading(
+        dt=sample.dt,
+        gyr=(gyr + last.gyr) / 2,
+        acc=acc,
+        mag=mag * level,
+        dip=arcsin(sine),
+        strength=strength,
+        align=(has_acc & ~last.level) | (surveying & (last.surveyed == 0)),
+        latest_acc=latest_acc,
     )
-    return memory, Estimate(quat, **method._report(own))
+    age = last.age + sample.dt * (last.surveyed > 0)
+    return Survey(gyr, latest_acc, age, last.surveyed + surveying, sine, strength, level), reading
+
+
+def begin(method: Recursion) -> Memory:
+    return jax.tree.map(np.asarray, Memory(Survey.start(), IDENTITY, method._start()))
+
+
+def advance(method: Recursion, last: Memory, sample: Sample) -> tuple[Memory, Estimate]:
+    survey, reading = read(last.survey, sample)
+    orientation, own = method._step(last.orientation, last.own, reading)
+    fresh = aligned(last.orientation, reading.latest_acc, reading.mag)
+    quat = near(select(reading.align, fresh, orientation).wxyz, last.orientation.wxyz)
+    return Memory(survey, SO3(quat), own), Estimate(quat, **method._report(own))
 
 
 @est.cached_jit
@@ -128,6 +128,10 @@ def sweep(method: Recursion, memory: Memory, samples: Sample) -> tuple[Memory, E
     return native.scan(lambda last, sample: advance(method, last, sample), memory, samples)
 
 
+def status_of(quat: Float[Any, "n 4"]) -> est.Status:
+    return first_failure(int(est.Cause.NOT_FINITE) * ~namespace(quat).isfinite(quat[:, 0]))
+
+
 def run(method: Recursion, samples: Samples) -> Estimate:
-    memory = jax.tree.map(np.asarray, begin(method))
-    return scan_chunks(lambda last, part: sweep(method, last, part), memory, samples.columns())
+    result = scan_chunks(functools.partial(sweep, method), begin(method), samples.columns(), fill=0)
+    return dataclasses.replace(result, status=status_of(result.quat))

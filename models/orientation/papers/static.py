@@ -5,8 +5,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxlie import SO3
 
-from ..rotations import choose, exp, length
-from .recursion import Reading, Recursion, aligned, require_non_negative
+from estimation.arrays import select
+from estimation.inertial import length, quat_exp
+
+from ..marg import aligned
+from .recursion import Reading, Recursion, require_non_negative
 
 
 class Triad(Recursion):
@@ -34,4 +37,4 @@ class Wahba(Recursion):
         field = jnp.where(both, triad @ reading.mag, 1)
         error, weight = jnp.arctan2(-field[2], length(field[:2])) - reading.dip, self.mag_weight**2
         tip = jnp.arctan2(weight * jnp.sin(error), 1 + weight * jnp.cos(error))
-        return choose(both, exp(jnp.array([tip, 0, 0])) @ triad, triad), own
+        return select(both, SO3(quat_exp(jnp.array([tip, 0, 0]))) @ triad, triad), own

@@ -3,12 +3,13 @@
 from ..core.packing import pack, unpack
 from ..core.padding import chunks, padded, padded_length, scan_chunks
 from ..core.precision import float64
-from ..core.tracing import concrete, latest, namespace, on_host
+from ..core.tracing import concrete, eager, latest, namespace, on_host
 from ..core.trees import is_traced, select, stop_gradient, take
 
 __all__ = [
     "chunks",
     "concrete",
+    "eager",
     "float64",
     "is_traced",
     "latest",

@@ -1,5 +1,6 @@
 """One piece of code for plain arrays, on which it compiles nothing, and for traced ones."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -34,6 +35,14 @@ def concrete(tree: T, what: str, remedy: str) -> T:
     if is_traced(tree):
         raise TypeError(f"{what} needs concrete values, not those of jit, vmap or grad: {remedy}")
     return on_host(tree)
+
+
+def eager(*trees: PyTree) -> AbstractContextManager[Any]:
+    """A context that runs JAX at once, even inside `jit`, unless some value of `trees` is traced.
+
+    Work on readings that a traced function only closes over then stays out of its compiled code.
+    """
+    return nullcontext() if is_traced(trees) else jax.core.eval_context()
 
 
 def latest(happened: Bool[Any, " n"]) -> Int[Any, " n"]:

@@ -25,10 +25,15 @@ class FixedGain(Kalman):
     Bachmann's complementary filter for any model. `gain` is in 1/s, a scalar or one value per
     tangent coordinate. `damping`, relative to the largest curvature, keeps the directions that a
     row does not observe still. The reported covariance is that of this filter's own error.
+
+    A robust cost weighs the sensors against each other, which changes nothing in a direction that
+    only one of them observes. With `shrink_outliers` it shortens an outlier's pull instead, there
+    too; a large error of the filter's own then also mends slowly.
     """
 
     gain: Any = eqx.field(default=1.0, converter=as_parameter)
     damping: Any = eqx.field(default=1e-8, converter=as_parameter)
+    shrink_outliers: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         require_positive(self, "damping")
@@ -58,9 +63,15 @@ class FixedGain(Kalman):
         weights = {name: r.noise.weights(r.whitened() ** 2) for name, r in readings.items()}
         slope = jnp.concatenate([s.reading.separate(s.slope) for s in sensors.values()])
         residual = join([r.separate(r.residual) for r in readings.values()])
-        variance = join([r.variance / weights[name] for name, r in readings.items()])
+        variance, trust = join([r.variance for r in readings.values()]), join([*weights.values()])
+        if self.shrink_outliers:
+            trust /= join([r.noise.weights(jnp.zeros_like(r.variance)) for r in readings.values()])
+            inverse = self._inverse(slope, variance) * trust[None]
+        else:
+            inverse = self._inverse(slope, variance / trust)
+        variance /= trust
         fraction = jnp.minimum(self.gain * jnp.where(row.first, 0, row.dt), 1)
-        gain = jnp.broadcast_to(fraction, size)[:, None] * self._inverse(slope, variance)
+        gain = jnp.broadcast_to(fraction, size)[:, None] * inverse
 
         # Joseph's form holds for any gain.
         lower, diagonal = belief.factor

@@ -11,8 +11,7 @@ from scipy.spatial.transform import Rotation
 import estimation as est
 from estimation.models import orientation, validation
 from estimation.models.calibration import SensorModel
-from estimation.models.orientation import blockwise as passes
-from estimation.models.orientation import pipeline
+from estimation.models.orientation import blockwise
 from estimation.models.orientation.scores import coverage, error_vector
 from estimation.models.orientation.simulate import ramp
 from shortfalls import short
@@ -38,6 +37,11 @@ def degrees(quat, truth):
     """Total, heading and inclination."""
     errors = validation.orientation_errors(quat, truth)
     return np.degrees([errors.total, errors.heading, errors.inclination])
+
+
+def outputs(result):
+    names = ("quat", "cov", "gyr_bias", "free_acc", "rest", "mag_disturbed", "clipped")
+    return [getattr(result, name) for name in names]
 
 
 def tilt_std(result):
@@ -269,7 +273,7 @@ def test_later_samples_never_change_a_causal_output(waved, cut):
         for name in ("gyr", "acc", "mag")
     }
     for result in (run(waved, True, **mixed, check=False), run(waved, True, slice(cut))):
-        for ours, theirs in zip(jax.tree.leaves(result), jax.tree.leaves(whole), strict=True):
+        for ours, theirs in zip(outputs(result), outputs(whole), strict=True):
             np.testing.assert_array_equal(ours[:cut], theirs[:cut])
 
 
@@ -295,7 +299,7 @@ def test_it_computes_in_float64_whatever_the_flag(waved):
 
 def test_other_lengths_need_no_new_compile(waved, monkeypatch):
     run(waved, False)
-    monkeypatch.setattr(passes, "anchor", None)  # tracing either pass would call it
+    monkeypatch.setattr(blockwise, "anchor", None)  # tracing either pass would call it
     longer = orientation.simulate(np.arange(30_000) / 100)
     assert degrees(run(longer, True).quat, longer.quat)[0, 100:].max() < 1.5
     for count in (900, 9000):
@@ -325,8 +329,8 @@ def test_the_filters_gradient_matches_finite_differences(waved):
 
 def test_the_smoothers_gradient_matches_finite_differences(waved, monkeypatch):
     # Differences need a converged solve. A length of its own keeps this solver from other tests.
-    monkeypatch.setattr(passes, "_SOLVER", est.GaussNewton(tolerance=1e-7))
-    monkeypatch.setattr(pipeline, "_SHORTEST_SMOOTH", 256)
+    monkeypatch.setattr(blockwise, "_SOLVER", est.GaussNewton(tolerance=1e-7))
+    monkeypatch.setattr(blockwise, "_SHORTEST_SMOOTH", 256)
 
     def loss(noise):
         quat = run(waved, False, method=orientation.StrapdownModel(velocity_per_shake=noise)).quat
@@ -346,7 +350,7 @@ def test_the_tracker_gives_the_batch_filters_numbers(waved):
                 tracker.step(T[index], waved.gyr[0], [0, 1])
         rows.append(tracker.step(T[index], waved.gyr[index], waved.acc[index], waved.mag[index]))
     live, batch = jax.tree.map(lambda *x: np.stack(x), *rows), run(waved, True, slice(600))
-    for ours, theirs in zip(jax.tree.leaves(live), jax.tree.leaves(batch), strict=True):
+    for ours, theirs in zip(outputs(live), outputs(batch), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
