@@ -1,5 +1,6 @@
 """The rotation that takes axes found in a sensor's frame to those of its segment."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -11,12 +12,13 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 import estimation as est
+from estimation.arrays import float64, is_traced, namespace, on_host, padded, padded_length
+from estimation.inertial import angle_between, quat_from_matrix, unit
 
-from ..calibration.sensor import namespace
-from .axes import Vectors, as_samples, is_traced, unit
+from .axes import Vectors, as_samples
 
 # Axes are padded to a multiple of this, so that all segments share their compiled code.
-_AXES_GRANULE = 12
+AXES_GRANULE = 12
 _LEAST_SINE = 0.02
 _SOLVER = est.GaussNewton(tolerance=1e-8)
 
@@ -29,18 +31,16 @@ class Mounting(eqx.Module):
         cov: of the error's rotation vector, in the segment's frame, in rad²; None from `triad`.
         misfit: the angle in radians that is left between each pair of axes.
         status: the solver's, if there was one.
+        model, data: of `fit_mounting`, for the framework's estimators. In each row of
+            `est.smooth(model, data).mean`, `rotation` is the mounting.
     """
 
     quat: Any
     cov: Any = None
     misfit: Any = None
     status: est.Status | None = None
-
-
-def angle_between(first: Vectors, second: Vectors) -> Float[Any, "..."]:
-    xp = namespace(first, second)
-    across = xp.cross(first, second)
-    return xp.arctan2((across * unit(across)).sum(axis=-1), (first * second).sum(axis=-1))
+    model: est.Model | None = None
+    data: est.Data | None = None
 
 
 def frame_of(first: Vectors, second: Vectors) -> Float[Any, "... 3 3"]:
@@ -59,7 +59,7 @@ def as_axes(axes: ArrayLike, name: str, used: Any = None) -> Vectors:
     rows = unit(as_samples(axes, name))
     if used is not None and used.shape != rows.shape[:1]:
         raise ValueError(f"{name} has {len(rows)} rows, but {used.size} are needed: one per axis")
-    if not is_traced(rows, used):
+    if not is_traced((rows, used)):
         counted = rows if used is None else rows[used]
         if not counted.any(axis=1).all():
             raise ValueError(f"{name} has a row that is zero or NaN")
@@ -68,11 +68,6 @@ def as_axes(axes: ArrayLike, name: str, used: Any = None) -> Vectors:
                 f"{name} needs two axes that are not parallel: the turn about one alone is unknown"
             )
     return rows
-
-
-def padded(rows: Any) -> Any:
-    widths = [(0, -len(rows) % _AXES_GRANULE)] + [(0, 0)] * (rows.ndim - 1)
-    return namespace(rows).pad(rows, widths)
 
 
 def best_pair(sensor: Vectors, segment: Vectors, weights: Any, penalty: Any) -> SO3:
@@ -94,13 +89,12 @@ def as_mounting(rotation: SO3, cov: Array, misfit: Array, status: est.Status) ->
     return Mounting(quat, matrix @ cov @ matrix.T, misfit, status)
 
 
-def delivered(mounting: Mounting, count: int) -> Mounting:
+def delivered(mounting: Mounting, count: int, **problem: Any) -> Mounting:
     """Without the padding; as NumPy arrays, or as an error, unless it is traced."""
-    if not is_traced(mounting):
-        if not mounting.status:
-            raise est.EstimationError(f"the mounting could not be fitted: {mounting.status}")
-        mounting = jax.tree.map(np.array, mounting)
-    return Mounting(mounting.quat, mounting.cov, mounting.misfit[:count], mounting.status)
+    mounting = on_host(mounting)
+    assert mounting.status is not None
+    mounting.status.announce("the mounting")
+    return dataclasses.replace(mounting, misfit=mounting.misfit[:count], **problem)
 
 
 def _residual(rotation: SO3, row: tuple[Array, Array, Array]) -> Array:
@@ -146,9 +140,9 @@ def align(
         raise ValueError(f"weights has shape {shares.shape}, but needs one entry per sensor axis")
     sensor = as_axes(sensor_axes, "sensor_axes", shares > 0)
     segment = as_axes(segment_axes, "segment_axes", shares > 0)
-    with jax.enable_x64(True):
+    with float64():
         relative = shares / shares.max() if cost is None else shares
-        rows = padded(sensor), padded(segment), padded(relative)
+        rows = padded((sensor, segment, relative), padded_length(len(sensor), AXES_GRANULE), 0)
         fit = _align(*rows, est.Gaussian(1.0) if cost is None else cost, np.array(cost is not None))
         return delivered(fit, len(sensor))
 
@@ -159,13 +153,4 @@ def triad(sensor_axes: ArrayLike, segment_axes: ArrayLike) -> Mounting:
     sensor = as_axes(sensor_axes, "sensor_axes", both)
     segment = as_axes(segment_axes, "segment_axes", both)
     matrix = frame_of(*segment) @ frame_of(*sensor).T
-    with jax.enable_x64(True):
-        quat = _quat_of(matrix)
-    misfit = angle_between(sensor @ matrix.T, segment)
-    return Mounting(quat if is_traced(quat) else np.array(quat), misfit=misfit)
-
-
-@jax.jit
-def _quat_of(matrix: Array) -> Array:
-    quat = SO3.from_matrix(matrix).wxyz
-    return quat * jnp.where(quat[0] < 0, -1, 1)
+    return Mounting(quat_from_matrix(matrix), misfit=angle_between(sensor @ matrix.T, segment))

@@ -5,14 +5,23 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
 
-from ..validation.quaternions import as_unit, exp, inverse, multiply
-from .sensors import rotate
+from estimation.arrays import namespace
+from estimation.inertial import (
+    as_quaternions,
+    length,
+    quat_exp,
+    quat_inverse,
+    quat_multiply,
+    quat_to_matrix,
+    rotate,
+)
+
 from .skeleton import Joint
 
 # Closer to gimbal lock, an error in orientation grows threefold or more in the outer angles.
 _LOCK_MARGIN = np.radians(20.0)
+_LOCKED = 1e-9  # rad
 
 
 class Range(NamedTuple):
@@ -26,47 +35,48 @@ def joint_angles(parent: ArrayLike, child: ArrayLike, joint: Joint) -> Float[np.
 
     In a sequence such as YXY the second angle is never negative. At gimbal lock the first is zero.
     """
-    relative = multiply(inverse(as_unit(parent, "parent")), as_unit(child, "child"))
-    known = np.isfinite(relative[..., 0])
-    matrix = np.full((*known.shape, 3, 3), np.nan)
-    if known.any():
-        matrix[known] = Rotation.from_quat(relative[known], scalar_first=True).as_matrix()
+    relative = quat_multiply(
+        quat_inverse(as_quaternions(parent, "parent")), as_quaternions(child, "child")
+    )
+    xp, matrix = namespace(relative), quat_to_matrix(relative)
     first, second, third = joint.axes
     across, carried = np.cross(first, second), matrix @ third
     # Only the first two turns move the third axis. `start` is its direction before the first.
-    cos, sin = carried @ first, np.hypot(carried @ second, carried @ across)
+    cos, sin = carried @ first, length(carried @ np.stack([second, across], axis=1))
     if along := third @ first:
-        middle, start = np.arctan2(sin, along * cos), -along
+        middle, start = xp.arctan2(sin, along * cos), -along
     else:
         start = third @ across
-        middle = np.arctan2(start * cos, sin)
-    opening = np.where(
-        sin < 1e-9, 0, np.arctan2(-start * carried @ second, start * carried @ across)
+        middle = xp.arctan2(start * cos, sin)
+    locked = sin < _LOCKED
+    opening = xp.arctan2(
+        xp.where(locked, 0, -start * carried @ second),
+        xp.where(locked, 1, start * carried @ across),
     )
     # Only the last turn is left between the second axis as the parent and the child carry it.
-    node = np.cos(opening)[..., None] * second + np.sin(opening)[..., None] * across
-    closing = np.arctan2(
+    node = xp.cos(opening)[..., None] * second + xp.sin(opening)[..., None] * across
+    closing = xp.arctan2(
         -(node * (matrix @ np.cross(third, second))).sum(axis=-1),
         (node * (matrix @ second)).sum(axis=-1),
     )
-    angles = np.stack([opening, middle, closing], axis=-1)
+    angles = xp.stack([opening, middle, closing], axis=-1)
     centre = np.radians(joint.rest) * [1, 0, 1]
-    return angles - 2 * np.pi * np.rint((angles - centre) / (2 * np.pi))
+    return angles - 2 * np.pi * xp.rint((angles - centre) / (2 * np.pi))
 
 
 def angle_std(
     parent: np.ndarray, child: np.ndarray, joint: Joint, cov: Float[np.ndarray, "n 3 3"]
 ) -> Float[np.ndarray, "n 3"]:
     """`cov` is that of the turn between the two segments, in the earth frame. At most π."""
-    opening = exp(joint_angles(parent, child, joint)[:, :1] * joint.axes[0])
-    carriers = np.stack([parent, multiply(parent, opening), child], axis=1)
+    xp = namespace(parent, child, cov)
+    opening = quat_exp(joint_angles(parent, child, joint)[:, :1] * joint.axes[0])
+    carriers = xp.stack([parent, quat_multiply(parent, opening), child], axis=1)
     axes = rotate(carriers, joint.axes)
     # An angle responds to a turn across the two other axes.
-    normals = np.cross(np.roll(axes, -1, axis=1), np.roll(axes, -2, axis=1))
-    volume = np.maximum(np.abs((axes * normals).sum(axis=-1)), 1e-12)
-    std = np.sqrt(((normals @ cov) * normals).sum(axis=-1)) / volume
-    std[:, 1] = np.sqrt(np.einsum("ni,nij,nj->n", axes[:, 1], cov, axes[:, 1]))
-    return np.minimum(std, np.pi)
+    normals = xp.cross(xp.roll(axes, -1, axis=1), xp.roll(axes, -2, axis=1))
+    volume = xp.maximum(xp.abs((axes * normals).sum(axis=-1)), 1e-12)
+    slopes = xp.where(np.array([[False], [True], [False]]), axes, normals / volume[..., None])
+    return xp.minimum(xp.sqrt(((slopes @ cov) * slopes).sum(axis=-1)), np.pi)
 
 
 def near_lock(angles: Float[np.ndarray, "... 3"], joint: Joint) -> Bool[np.ndarray, "..."]:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from ..calibration.sensor import namespace
+from estimation.arrays import is_traced, namespace
+from estimation.inertial import as_vectors, unit
 
 Vectors = Float[Any, "... 3"]
 Scalar = Float[np.ndarray | Array, ""]
@@ -18,10 +19,6 @@ RATE_THRESHOLD = 0.3
 _FIRST_STROKE = 0.3
 
 
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
 def for_each(function: Callable[[Any], Any], items: Any) -> Any:
     """Stacked results. A traced array is mapped, so that the function compiles only once."""
     if isinstance(items, jax.core.Tracer):
@@ -29,22 +26,10 @@ def for_each(function: Callable[[Any], Any], items: Any) -> Any:
     return jax.tree.map(lambda *parts: namespace(parts).stack(parts), *map(function, items))
 
 
-def unit(vectors: Vectors) -> Vectors:
-    """Normalised rows. A zero row stays zero, with a finite derivative."""
-    xp = namespace(vectors)
-    square = (vectors**2).sum(axis=-1, keepdims=True)
-    return vectors / xp.sqrt(xp.where(square > 0, square, 1))
-
-
 def as_samples(samples: ArrayLike, name: str = "samples") -> Vectors:
     """Checked rows, with zeros for those that were not measured."""
-    rows: Any = samples if is_traced(samples) else np.asarray(samples, float)
-    xp = namespace(rows)
-    rows = xp.asarray(rows)
-    if rows.ndim != 2 or rows.shape[1] != 3:
-        hint = "; transpose it" if rows.ndim == 2 and len(rows) == 3 else ""
-        raise ValueError(f"{name} must have shape (N, 3), not {rows.shape}{hint}")
-    rows = xp.where(xp.isfinite(rows).all(axis=1, keepdims=True), rows, 0)
+    rows = as_vectors(samples, name)
+    rows = namespace(rows).nan_to_num(rows)
     if not is_traced(rows) and not rows.any():
         raise ValueError(f"{name} shows no direction: every row is zero or NaN")
     return rows

@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from .alignment import Mounting, align, angle_between, spans_plane, triad
-from .axes import averaged_axis, unit
+from estimation.inertial import angle_between, rotate, unit
+
+from .alignment import Mounting, align, spans_plane, triad
+from .axes import averaged_axis
 from .evidence import Evidence, gather
 from .mounting import fit_mounting
 from .protocol import Protocol
-from .sensors import Sensors, by_segment, rotate
+from .sensors import Sensors, by_segment
 from .stored import AxisCheck, BodyCalibration
 
 Fit = Callable[[Sequence[Evidence]], Mounting]

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from estimation import io
+from estimation.inertial import quat_inverse, rotate
 
-from ..validation.quaternions import inverse
 from .axes import as_samples, functional_axis
 from .estimate import link_oriented
 from .model import JointModel
 from .mounting import peak, without_knocks
 from .protocol import Axis, Protocol, Step
-from .sensors import Sensors, has_field, on_one_clock, oriented, readings, rotate
+from .sensors import Sensors, has_field, on_one_clock, oriented, readings
 
 _SLOWEST_PEAK = 0.3  # rad/s
 _FEWEST_SAMPLES = 10
@@ -39,10 +39,12 @@ class Evidence(NamedTuple):
 
 def _joint_rates(pair: Sensors, model: JointModel) -> tuple[dict[str, np.ndarray], float]:
     """The child's rate relative to the parent in each sensor's frame, and the heading's error."""
-    parent, child = (oriented(n, one, north=False, check=False) for n, one in pair.items())
+    parent, child = oriented(pair, north=None, check=False).values()
     found = link_oriented(parent, child, model)
     in_parent = rotate(found.relative, child.gyr) - parent.gyr
-    rates = dict(zip(pair, (in_parent, rotate(inverse(found.relative), in_parent)), strict=True))
+    rates = dict(
+        zip(pair, (in_parent, rotate(quat_inverse(found.relative), in_parent)), strict=True)
+    )
     return rates, float(np.median(found.heading_std))
 
 

@@ -1,13 +1,15 @@
-"""Two segments that share a joint: what turns the child's earth frame into the parent's."""
+"""The equations of a joint, of all the joints of a skeleton, and of a sensor's mounting."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxlie import SO3
 from jaxtyping import Array, Float
 
 import estimation as est
+from estimation.inertial import unit
 
 
 class Correction(NamedTuple):
@@ -45,6 +47,10 @@ class JointRow(NamedTuple):
 
 
 STEP = 0.1  # s
+# In rad²/s: how fast the heading is lost, even at rest, while a gyroscope does not tell the rate.
+_BLIND_WALK = 0.1
+# In rad: a prior so wide that it has no say.
+_VAGUE = 100.0
 
 
 class JointModel(est.Model):
@@ -75,7 +81,11 @@ class JointModel(est.Model):
         return start, est.Gaussian(jnp.array([np.pi, self.drift]))
 
     def transition(self, x: Correction, u: JointRow, dt: Array) -> tuple[Correction, est.Cost]:
-        walk2 = self.heading_walk**2 + (self.turn_walk * u.rate) ** 2 + u.lost * (0.1 + u.rate**2)
+        walk2 = (
+            self.heading_walk**2
+            + (self.turn_walk * u.rate) ** 2
+            + u.lost * (_BLIND_WALK + u.rate**2)
+        )
         share = dt / self.drift_time
         spread = jnp.stack([jnp.sqrt(walk2 * dt), self.drift * jnp.sqrt(-jnp.expm1(-2 * share))])
         return Correction(x.heading + dt * x.drift, x.drift * jnp.exp(-share)), est.Gaussian(spread)
@@ -94,4 +104,77 @@ class JointModel(est.Model):
             "centre": est.Constraint((parent - turned) / widening, self.mismatch, u.measured),
             "direction": est.Constraint(u.direction.weight * chord, one_step),
             "hinge": est.Constraint(u.hinge.weight * bend, one_step),
+        }
+
+
+class SkeletonModel(est.Model):
+    """Several `JointModel`s side by side. The state and the input have an entry for each joint."""
+
+    joints: dict[str, JointModel]
+
+    def initial(self) -> tuple[dict[str, Correction], dict[str, est.Cost]]:
+        return _unzipped({name: joint.initial() for name, joint in self.joints.items()})
+
+    def transition(self, x: Any, u: Any, dt: Array) -> tuple[dict, dict[str, est.Cost]]:
+        return _unzipped({n: joint.transition(x[n], u[n], dt) for n, joint in self.joints.items()})
+
+    def observe(self, x: Any, u: Any) -> dict[str, est.Constraint]:
+        return {
+            f"{name}_{kind}": constraint
+            for name, joint in self.joints.items()
+            for kind, constraint in joint.observe(x[name], u[name]).items()
+        }
+
+
+def _unzipped(pairs: dict[str, tuple[Any, Any]]) -> tuple[dict[str, Any], dict[str, Any]]:
+    return {n: pair[0] for n, pair in pairs.items()}, {n: pair[1] for n, pair in pairs.items()}
+
+
+class Worn(NamedTuple):
+    """The mounting, and the `shift` from a movement's central sample to the axis it really had."""
+
+    rotation: SO3
+    shift: Float[Any, "... 2"]
+
+
+class MovementRow(NamedTuple):
+    """The facts of the movement that a sample is from. `first` marks its first sample.
+
+    The first column of `frame` is the central sample, and offsets are along the other two.
+    `scatter` is the samples' scale, and `doubt` that of the real axis about `segment_axis`.
+    """
+
+    first: Any
+    scatter: Float[Any, "..."]
+    frame: Float[Any, "... 3 3"]
+    segment_axis: Float[Any, "... 3"]
+    doubt: Float[Any, "..."]
+
+    def axis(self, x: Worn) -> Float[Array, "3"]:
+        """The movement's real axis, in the segment's frame."""
+        return x.rotation @ unit(self.frame @ jnp.append(1.0, x.shift))
+
+
+class MountingModel(est.Model):
+    """One mounting throughout, and a new axis with each movement. Each row is a sample's offset.
+
+    Attributes:
+        start: the centre of the vague prior on the mounting, as w, x, y, z.
+        cost: of a sample and of an axis, in standard deviations.
+    """
+
+    start: Float[Any, "4"]
+    cost: est.Cost
+
+    def initial(self) -> tuple[Worn, est.Cost]:
+        return Worn(SO3(jnp.asarray(self.start)), jnp.zeros(2)), est.Gaussian(_VAGUE)
+
+    def transition(self, x: Worn, u: MovementRow, dt: Array) -> tuple[Worn, est.Cost]:
+        spread = _VAGUE * u.first * np.array([0.0, 0, 0, 1, 1])
+        return Worn(x.rotation, jnp.where(u.first, 0, x.shift)), est.Gaussian(spread)
+
+    def observe(self, x: Worn, u: MovementRow) -> dict[str, Any]:
+        return {
+            "offset": (x.shift, self.cost.scaled(u.scatter)),
+            "axis": est.Constraint((u.axis(x) - u.segment_axis) / u.doubt, self.cost, u.first),
         }

@@ -3,28 +3,21 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 import estimation as est
+from estimation.arrays import float64, is_traced, namespace, on_host, padded_length, take
+from estimation.inertial import angle_between, unit
 
-from ..calibration.sensor import namespace
-from .alignment import (
-    Mounting,
-    angle_between,
-    as_axes,
-    as_mounting,
-    best_pair,
-    delivered,
-    frame_of,
-    padded,
-)
-from .axes import RATE_THRESHOLD, Vectors, along_first_stroke, as_samples, for_each, is_traced, unit
+from ..orientation.methods import checked_cost
+from .alignment import AXES_GRANULE, Mounting, as_axes, as_mounting, best_pair, delivered, frame_of
+from .axes import RATE_THRESHOLD, Vectors, along_first_stroke, as_samples, for_each
+from .model import MountingModel, MovementRow, Worn
 
 TOLERANCE = np.radians(5.0)
 
@@ -73,57 +66,26 @@ def cloud_of(samples: Vectors) -> Cloud:
     return Cloud(frame, signs[:, None] * directions @ frame[:, 1:], scatter, strokes)
 
 
-class _Unknowns(NamedTuple):
-    """`shifts` move each cloud's centre to the axis that the movement really had."""
-
-    rotation: SO3
-    shifts: Float[Array, "movements 2"]
-
-
-class _Row(NamedTuple):
-    """One sample, with the facts of its movement. The first sample also carries the axis."""
-
-    movement: Float[Array, " movements"]
-    first: Float[Array, ""]
-    offset: Float[Any, "2"]
-    scatter: Float[Array, ""]
-    frame: Float[Array, "3 3"]
-    segment_axis: Float[Array, "3"]
-    doubt: Float[Array, ""]
-
-
-def _performed(frame: Array, shift: Array) -> Array:
-    return unit(frame @ jnp.append(1.0, shift))
-
-
-def _residuals(cost: est.Cost, x: _Unknowns, row: _Row) -> dict[str, est.Constraint]:
-    shift = row.movement @ x.shifts
-    error = x.rotation @ _performed(row.frame, shift) - row.segment_axis
-    return {
-        "sample": est.Constraint((row.offset - shift) / row.scatter, cost),
-        "axis": est.Constraint(error / row.doubt, cost, row.first > 0),
-    }
+def _data(clouds: Cloud, segment_axes: Vectors, tolerance: Any) -> est.Data:
+    # The samples of one stroke err together, which their own cost cannot know.
+    doubt = (tolerance**2 + clouds.scatter**2 / clouds.strokes) ** 0.5
+    movement, sample = np.divmod(np.arange(len(segment_axes) * _SAMPLES), _SAMPLES)
+    facts = take((clouds.scatter, clouds.frame, segment_axes, doubt), movement)
+    y = {"offset": clouds.offsets.reshape(-1, 2)}
+    return est.Data(np.arange(len(sample)), y, MovementRow(sample == 0, *facts))
 
 
 @est.cached_jit
-def _fit(clouds: Cloud, segment: Array, tolerance: Array, cost: est.Cost) -> Mounting:
-    count, used = len(segment), clouds.strokes > 0
-    scatter = jnp.where(used, clouds.scatter, 1)
-    # The samples of one stroke err together, which their own cost cannot know.
-    doubt = jnp.sqrt(tolerance**2 + scatter**2 / jnp.maximum(clouds.strokes, 1))
-    start = best_pair(clouds.frame[:, :, 0], segment, used / doubt**2, lambda x: jnp.log1p(x / 4))
-    facts = _Row(jnp.eye(count), used * 1.0, clouds.offsets, scatter, clouds.frame, segment, doubt)
-    rows = jax.tree.map(lambda x: jnp.repeat(x, _SAMPLES, axis=0), facts._replace(offset=None))
-    first = rows.first * (np.arange(count * _SAMPLES) % _SAMPLES == 0)
-    fit = est.least_squares(
-        eqx.Partial(_residuals, cost),
-        _Unknowns(start, jnp.zeros((count, 2))),
-        rows._replace(first=first, offset=clouds.offsets.reshape(-1, 2)),
-        method=_SOLVER,
-        throw=False,
-    )
-    axes = jax.vmap(_performed)(clouds.frame, fit.mean.shifts) @ fit.mean.rotation.as_matrix().T
-    return as_mounting(fit.mean.rotation, fit.cov[:3, :3], angle_between(axes, segment), fit.status)
+def _fit(data: est.Data, cost: est.Cost) -> tuple[Mounting, MountingModel]:
+    movements, used = take((data.u, data.active), slice(None, None, _SAMPLES))
+    centres, weights = movements.frame[:, :, 0] * used[:, None], used / movements.doubt**2
+    start = best_pair(centres, movements.segment_axis, weights, lambda x: jnp.log1p(x / 4))
+    model, count = MountingModel(start.wxyz, cost), len(data.dt)
+    guess = Worn(SO3(jnp.tile(start.wxyz, (count, 1))), jnp.zeros((count, 2)))
+    fit = est.smooth(model, data, _SOLVER, initial=guess, throw=False)
+    found = take(fit.mean, slice(None, None, _SAMPLES))
+    misfit = angle_between(jax.vmap(MovementRow.axis)(movements, found), movements.segment_axis)
+    return as_mounting(take(found.rotation, 0), fit.cov[0, :3, :3], misfit, fit.status), model
 
 
 def fit_mounting(
@@ -151,6 +113,8 @@ def fit_mounting(
         raise ValueError(f"tolerance must be one positive angle or {count}, not {tolerance}")
     stacked = for_each(lambda rows: cloud_of(as_samples(rows, "a movement's samples")), samples)
     as_axes(stacked.frame[:, :, 0], "samples")
-    with jax.enable_x64(True):
-        rows = jax.tree.map(padded, stacked), padded(segment), padded(np.ones(count) * tolerance)
-        return delivered(_fit(*rows, est.StudentT(1.0) if cost is None else cost), count)
+    with float64():
+        data = _data(stacked, segment, namespace(tolerance).asarray(tolerance))
+        rows = data.pad(_SAMPLES * padded_length(count, AXES_GRANULE))
+        mounting, model = _fit(rows, est.StudentT(1.0) if cost is None else checked_cost(cost))
+        return delivered(mounting, count, model=on_host(model), data=data)

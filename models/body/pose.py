@@ -6,14 +6,14 @@ import numpy as np
 
 import estimation as est
 from estimation import io
+from estimation.inertial import angle_between, quat_exp, quat_inverse, rotate, unit
 
-from ..validation.quaternions import exp, inverse
-from .alignment import align, angle_between
-from .axes import as_samples, functional_axis, unit
+from .alignment import align
+from .axes import as_samples, functional_axis
 from .evidence import LEAST_RELIABILITY
 from .mounting import TOLERANCE
 from .protocol import Direction, as_direction
-from .sensors import Sensors, by_segment, has_field, readings, rotate
+from .sensors import Sensors, by_segment, has_field, readings
 from .skeleton import Skeleton
 from .stored import AxisCheck, BodyCalibration
 
@@ -79,8 +79,8 @@ def calibrate_pose(
                 raise ValueError(f"without a magnetometer, give the forward axis of {name}")
             if facing is None or not np.isfinite(facing):
                 raise ValueError("give the bearing that the person is facing, or a forward axis")
-            ahead[name] = rotate(exp(-facing * up[name]), north[name])
-        wanted = rotate(inverse(poses[name]), np.array([_UP, _NORTH]))
+            ahead[name] = rotate(quat_exp(-facing * up[name]), north[name])
+        wanted = rotate(quat_inverse(poses[name]), np.array([_UP, _NORTH]))
         mountings[name] = align(
             [up[name], ahead[name]], wanted, _WEIGHTS, cost=est.Gaussian(TOLERANCE)
         )

@@ -3,34 +3,40 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+import estimation as est
 from estimation import io
+from estimation.arrays import eager, is_traced, namespace, take
+from estimation.inertial import (
+    as_readings,
+    as_stamps,
+    quat_continuous,
+    quat_exp,
+    quat_multiply,
+    resample,
+)
 
 from .. import orientation
-from ..validation import resample
-from ..validation.quaternions import continuous, exp, inverse, multiply
-from ..validation.resampling import as_stamps
 
 Sensors = Mapping[str, io.Recording]
+
+_LONGEST_LATENCY = 0.1  # s
 
 
 class Oriented(NamedTuple):
     """`gyr` is without its bias, and `lost` marks the samples that do not tell the true rate."""
 
     t: Float[np.ndarray, " n"]
-    gyr: Float[np.ndarray, "n 3"]
-    acc: Float[np.ndarray, "n 3"]
-    mag: Float[np.ndarray, "n 3"] | None
-    quat: Float[np.ndarray, "n 4"]
-    lost: Bool[np.ndarray, " n"]
-    tilt_variance: Float[np.ndarray, " n"]
-
-
-def rotate(quat: np.ndarray, vectors: np.ndarray) -> Float[np.ndarray, "... 3"]:
-    pure = np.concatenate([np.zeros_like(vectors[..., :1]), vectors], axis=-1)
-    return multiply(multiply(quat, pure), inverse(quat))[..., 1:]
+    gyr: Float[Any, "n 3"]
+    acc: Float[Any, "n 3"]
+    mag: Float[Any, "n 3"] | None
+    quat: Float[Any, "n 4"]
+    lost: Bool[Any, " n"]
+    tilt_variance: Float[Any, " n"]
+    status: est.Status
 
 
 def simplified(name: str) -> str:
@@ -50,19 +56,16 @@ def by_segment(wanted: Mapping[str, str], sensors: Sensors) -> dict[str, io.Reco
     return found
 
 
-def readings(name: str, recording: io.Recording, kind: str) -> Float[np.ndarray, "n 3"]:
+def readings(name: str, recording: io.Recording, kind: str) -> Float[Any, "n 3"]:
     values = getattr(recording, kind)
     if values is None:
         raise ValueError(f"the sensor of {name} has no {kind}")
-    if np.shape(values) != (len(recording.t), 3):
-        raise ValueError(
-            f"{kind} of {name} has shape {np.shape(values)}, not ({len(recording)}, 3)"
-        )
-    return np.where(np.isfinite(values), values, np.nan).astype(float)
+    return as_readings(values, f"{kind} of {name}", (len(recording.t), 3))
 
 
 def has_field(recording: io.Recording) -> bool:
-    return recording.mag is not None and bool((np.abs(recording.mag) > 0).any())
+    mag = recording.mag
+    return mag is not None and (is_traced(mag) or bool((np.abs(mag) > 0).any()))
 
 
 def on_one_clock(sensors: Sensors, use_mag: bool) -> dict[str, io.Recording]:
@@ -74,7 +77,7 @@ def on_one_clock(sensors: Sensors, use_mag: bool) -> dict[str, io.Recording]:
         }
         for name, one in sensors.items()
     }
-    stamps = {n: as_stamps(one.t, signals[n]["gyr"], f"t of {n}") for n, one in sensors.items()}
+    stamps = {n: as_stamps(one.t, f"t of {n}") for n, one in sensors.items()}
     start, end = max(t[0] for t in stamps.values()), min(t[-1] for t in stamps.values())
     t = next(iter(stamps.values()))
     if len(t := t[(t >= start) & (t <= end)]) < 2:
@@ -90,26 +93,43 @@ def on_one_clock(sensors: Sensors, use_mag: bool) -> dict[str, io.Recording]:
     }
 
 
-def oriented(name: str, one: io.Recording, *, north: bool, check: bool) -> Oriented:
-    """The magnetometer sets the heading only with `north`; a joint weighs it for itself."""
-    gyr, acc = readings(name, one, "gyr"), readings(name, one, "acc")
-    method, mag = orientation.StrapdownModel(latency=0.0), one.mag if north else None
-    try:
-        found = orientation.estimate(one.t, gyr, acc, mag, method=method, check=check)
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-    quat, bias = np.asarray(found.quat), np.asarray(found.gyr_bias)
-    tilt_variance = np.trace(np.asarray(found.cov)[:, :2, :2], axis1=1, axis2=2) / 2
-    return Oriented(one.t, gyr - bias, acc, one.mag, quat, np.asarray(found.clipped), tilt_variance)
+def oriented(sensors: Sensors, *, north: str | None, check: bool) -> dict[str, Oriented]:
+    """The sensors are on one clock. Only the magnetometer of the one named `north` sets a heading;
+    a joint weighs the others for itself.
+    """
+    t, method = next(iter(sensors.values())).t, orientation.StrapdownModel(latency=0.0)
+
+    def orient(given: tuple[Any, Any, Any]) -> tuple:
+        found = orientation.estimate(t, *given, method=method, check=check)
+        tilt_variance = (found.cov[:, 0, 0] + found.cov[:, 1, 1]) / 2
+        return found.gyr_bias, found.quat, found.clipped, tilt_variance, found.status
+
+    given = [
+        (one.gyr, one.acc, one.mag if name == north and has_field(one) else np.zeros((len(t), 3)))
+        for name, one in sensors.items()
+    ]
+    if is_traced(given):
+        # A loop compiles the smoother once for all the sensors.
+        stacked = jax.lax.map(orient, jax.tree.map(lambda *x: jax.numpy.stack(x), *given))
+    poses = {}
+    for index, (name, one) in enumerate(sensors.items()):
+        try:
+            with eager(given):
+                bias, *found = take(stacked, index) if is_traced(given) else orient(given[index])
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+        poses[name] = Oriented(t, one.gyr - bias, one.acc, one.mag, *found)
+    return poses
 
 
-def on_time(one: Oriented, latency: float | None) -> Float[np.ndarray, "n 4"]:
+def on_time(one: Oriented, latency: float | None) -> Float[Any, "n 4"]:
     """The orientation at the stamps, which the readings lag by `latency` seconds.
 
     By default a reading is the mean over the step before its stamp, so it lags by half of that.
     """
     if latency is None:
         latency = float(np.median(np.diff(one.t))) / 2
-    elif not abs(latency) <= 0.1:
+    elif not (is_traced(latency) or abs(latency) <= _LONGEST_LATENCY):
         raise ValueError(f"latency must be in seconds, and at most 0.1, not {latency}")
-    return continuous(multiply(one.quat, exp(np.nan_to_num(one.gyr) * latency)))
+    turn = namespace(one.gyr).nan_to_num(one.gyr) * latency
+    return quat_continuous(quat_multiply(one.quat, quat_exp(turn)))

@@ -8,14 +8,21 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from estimation import io
+from estimation.inertial import (
+    ROUNDED_GRAVITY,
+    SensorModel,
+    as_quaternions,
+    quat_continuous,
+    quat_inverse,
+    quat_log,
+    quat_multiply,
+    rotate,
+)
 
-from ..calibration import SensorModel
-from ..validation.quaternions import as_unit, continuous, inverse, log, multiply
 from .motion import Motion
-from .sensors import rotate
 from .stored import BodyCalibration
 
-_GRAVITY = np.array([0.0, 0.0, 9.81])
+_GRAVITY = np.array([0.0, 0.0, ROUNDED_GRAVITY])
 _FIELD = np.array([0.0, 20.0, -44.0])  # µT
 _ACROSS_BONE = np.array([0.03, 0.0, 0.03])  # m
 _GYR = SensorModel(noise_density=2e-4, bias_walk=1e-5)
@@ -52,11 +59,19 @@ def simulate(
     for index, segment in enumerate(skeleton.segments):
         place = rotate(quats[:, index], np.array(segment.bone) / 2 + _ACROSS_BONE)
         path = CubicSpline(t, place + origins[:, index] + np.asarray(travel, float))
-        true = continuous(multiply(quats[:, index], calibration.mountings[segment.name].quat))
+        true = quat_continuous(
+            quat_multiply(quats[:, index], calibration.mountings[segment.name].quat)
+        )
         attitude = CubicSpline(t, true)
-        at_edges, to_sensor = as_unit(attitude(edges), ""), inverse(as_unit(attitude(middles), ""))
+        at_edges, to_sensor = (
+            as_quaternions(attitude(edges)),
+            quat_inverse(as_quaternions(attitude(middles))),
+        )
         signals = {
-            "gyr": (gyr, log(multiply(inverse(at_edges[:-1]), at_edges[1:])) / steps),
+            "gyr": (
+                gyr,
+                quat_log(quat_multiply(quat_inverse(at_edges[:-1]), at_edges[1:])) / steps,
+            ),
             "acc": (acc, rotate(to_sensor, np.diff(path(edges, 1), axis=0) / steps + _GRAVITY)),
             "mag": (mag, rotate(to_sensor, _FIELD)),
         }

@@ -13,9 +13,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from estimation import io
+from estimation.arrays import namespace
+from estimation.inertial import as_quaternions, quat_exp, quat_multiply, rotate
 
-from ..validation.quaternions import as_unit, exp, multiply
-from .sensors import rotate, simplified
+from .sensors import simplified
 
 
 def _one_word(name: str) -> str:
@@ -108,8 +109,8 @@ class Joint(Config):
     def rotation(self, angles: ArrayLike | None = None) -> Float[np.ndarray, "... 4"]:
         """From the segment to its parent, for (..., 3) angles in radians; by default at rest."""
         values = np.radians(self.rest) if angles is None else np.asarray(angles, float)
-        first, second, third = np.moveaxis(exp(values[..., None] * self.axes), -2, 0)
-        return multiply(multiply(first, second), third)
+        first, second, third = np.moveaxis(quat_exp(values[..., None] * self.axes), -2, 0)
+        return quat_multiply(quat_multiply(first, second), third)
 
 
 class Segment(Config):
@@ -206,26 +207,26 @@ class Skeleton(Config):
         """From each segment to the earth, for angles in radians by name. The others are at rest."""
         angles = angles or {}
         _require_known("angle", angles, self.columns)
-        quats = {self.names[0]: as_unit(root, "root")}
+        quats = {self.names[0]: as_quaternions(root, "root")}
         for name, joint in self.joints.items():
             defaults = zip(joint.columns, np.radians(joint.rest), strict=True)
             values = np.broadcast_arrays(*(angles.get(key, rest) for key, rest in defaults))
             turn = joint.rotation(np.stack(values, axis=-1))
-            quats[name] = multiply(quats[self.parents[name]], turn)
+            quats[name] = quat_multiply(quats[self.parents[name]], turn)
         return np.stack(np.broadcast_arrays(*quats.values()), axis=-2)
 
     def positions(self, quat: ArrayLike) -> Float[np.ndarray, "... segments 3"]:
         """Each segment's origin, for (..., segments, 4) orientations. The root's stays put."""
-        quats = np.asarray(quat, float)
+        xp = namespace(quat)
+        quats = xp.asarray(quat, float)
         if quats.shape[-2:] != (len(self.segments), 4):
             raise ValueError(f"quat has shape {quats.shape}, not (..., {len(self.segments)}, 4)")
-        places = np.zeros((*quats.shape[:-1], 3))
-        places[..., 0, :] = rotate(FACING_NORTH, np.array(self.segments[0].origin, float))
-        for index, segment in enumerate(self.segments[1:], 1):
+        root = rotate(FACING_NORTH, np.array(self.segments[0].origin, float))
+        places = [xp.broadcast_to(root, (*quats.shape[:-2], 3))]
+        for segment in self.segments[1:]:
             parent = self.names.index(self.parents[segment.name])
-            offset = rotate(quats[..., parent, :], np.array(segment.origin, float))
-            places[..., index, :] = places[..., parent, :] + offset
-        return places
+            places.append(places[parent] + rotate(quats[..., parent, :], np.array(segment.origin)))
+        return xp.stack(places, axis=-2)
 
 
 def _require_known(kind: str, given: Collection[str], known: list[str]) -> None:

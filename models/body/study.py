@@ -9,11 +9,11 @@ from jaxlie import SO3
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import estimation as est
+from estimation.arrays import namespace
+from estimation.inertial import SensorModel, angle_between, unit
 
-from ..calibration import SensorModel
-from ..calibration.sensor import namespace
-from .alignment import Mounting, align, angle_between, triad
-from .axes import averaged_axis, for_each, functional_axis, unit
+from .alignment import Mounting, align, triad
+from .axes import averaged_axis, for_each, functional_axis
 from .mounting import fit_mounting
 
 Rates = Float[Any, "axes repeats time 3"]

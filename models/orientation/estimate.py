@@ -14,7 +14,7 @@ from estimation.arrays import float64, is_traced, namespace, unpack
 from . import blockwise
 from .conditions import Block
 from .frames import GRAVITY
-from .methods import Method, configured, needs_gyr, require_float64
+from .methods import Method, configured, needs_gyr
 from .model import StrapdownModel
 from .papers import bachmann, recursion
 from .prepare import NOTHING, Blocks, integrate_all
@@ -41,9 +41,9 @@ def estimate(
 ) -> Estimate:
     """The orientation of an inertial sensor at every sample, from any starting pose.
 
-    It works under `jit`, `vmap` and `grad`, by the readings, the method's parameters and the cost,
-    once `jax_enable_x64` is on. Close over the stamps: traced ones need `check=False`, and make the
-    default method many times slower. Under a trace, read the result's `status`.
+    It works under `jit`, `vmap` and `grad`, by the readings, the method's parameters and the cost.
+    There it computes in JAX's own precision and cannot raise, so read the result's `status`. Close
+    over the stamps: traced ones need `check=False`, and make the default many times slower.
 
     Args:
         t: (N,) stamps in seconds, or datetime64. They need not be even.
@@ -64,7 +64,6 @@ def estimate(
     if gyr is None and needs_gyr(method):
         raise ValueError('this method needs gyr; without one, use method="bachmann-gyro-free"')
     samples = checked(t, gyr, acc, mag)
-    require_float64(samples)
     with float64():
         if isinstance(method, StrapdownModel):
             blocks = integrate_all(samples, gyr_range, flush=not causal)
@@ -116,9 +115,7 @@ def preintegrate(
     """
     samples = checked(t, gyr, acc, mag)
     inertial.check_units(samples.t, gyr=samples.gyr, acc=samples.acc)
-    require_float64(samples)
-    with float64():
-        blocks = integrate_all(samples, None, flush=True)
+    blocks = integrate_all(samples, None, flush=True)
     xp, track = namespace(blocks), blocks.track
     ends = xp.searchsorted(xp.cumsum(track.closes), np.arange(len(blocks.t)))
     return blocks.data(), SO3(track.attitude[ends.clip(max=len(samples.t) - 1)])

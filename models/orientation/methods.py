@@ -47,14 +47,6 @@ def as_method(method: Method | str) -> Method:
     return _NAMED[name]()
 
 
-def require_float64(*values: Any) -> None:
-    if not jax.config.jax_enable_x64 and is_traced(values):
-        raise ValueError(
-            "the methods compute in float64, so to use them under jit, vmap or grad, "
-            'first call jax.config.update("jax_enable_x64", True)'
-        )
-
-
 def _with_arrays(method: Method) -> Method:
     """With its numbers as arrays, new values of a method's parameters need no new compile."""
     return jax.tree.map(
@@ -74,7 +66,6 @@ def needs_gyr(method: Method) -> bool:
 def configured(method: Method | str, gyr_range: Any, cost: est.Cost | None) -> Method:
     """The method, ready to run, once its options have been checked."""
     ready = _named_with_arrays(method) if isinstance(method, str) else as_method(method)
-    require_float64(ready, gyr_range, cost)
     if gyr_range is not None and not isinstance(ready, StrapdownModel):
         raise ValueError("only the default method uses the gyroscope's range")
     if not (gyr_range is None or is_traced(gyr_range) or 0 < gyr_range < _WIDEST_RANGE):

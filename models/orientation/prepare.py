@@ -12,6 +12,7 @@ import estimation as est
 from estimation import native
 from estimation.arrays import (
     eager,
+    float64,
     is_traced,
     namespace,
     on_host,
@@ -150,7 +151,7 @@ def integrate_all(samples: Samples, gyr_range: Scalar | float | None, flush: boo
         parts.append(rows if is_traced(rows) else np.asarray(rows)[on_host(track.closes)])
         return state, track
 
-    with eager(samples, limit):
+    with eager(samples, limit), float64():
         track = scan_chunks(visit, _START, (samples.columns(), final), fill=0)
     xp = namespace(parts)
     rows, count = xp.concatenate(parts), track.closes.sum()

@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from estimation import io, report
+from estimation.inertial import quat_inverse, quat_multiply, slerp
 
-from ...validation import slerp
-from ...validation.quaternions import inverse, multiply
 from ..angles import joint_angles
 from ..motion import Motion
 from ..skeleton import FACING_NORTH, Joint, Segment, Skeleton
@@ -71,10 +70,12 @@ def write_bvh(path: str | PathLike[str], motion: Motion) -> Path:
     t, order = np.linspace(motion.t[0], motion.t[-1], frames), list[str]()
     lines = ["HIERARCHY", *_hierarchy(skeleton, skeleton.segments[0], order)]
     quats = {
-        name: multiply(slerp(motion.t, motion.quat[:, i], t, max_gap=np.inf), inverse(_TO_BVH))
+        name: quat_multiply(
+            slerp(motion.t, motion.quat[:, i], t, max_gap=np.inf), quat_inverse(_TO_BVH)
+        )
         for i, name in enumerate(skeleton.names)
     }
-    ground = multiply(FACING_NORTH, inverse(_TO_BVH))
+    ground = quat_multiply(FACING_NORTH, quat_inverse(_TO_BVH))
     channels = [np.tile(_bvh_point(skeleton.segments[0].origin), (frames, 1))]
     for name in order:
         parent = quats[skeleton.parents[name]] if name in skeleton.parents else ground
@@ -94,7 +95,7 @@ def write_sto(path: str | PathLike[str], motion: Motion, *, orientations: bool =
         labels = [f"{name}_imu" for name in motion.skeleton.names]
         header = [f"DataRate={1 / np.median(np.diff(motion.t)):.6f}", "DataType=Quaternion"]
         header += ["version=3", "OpenSimVersion=4.4"]
-        quats = multiply(inverse(FACING_NORTH), motion.quat)
+        quats = quat_multiply(quat_inverse(FACING_NORTH), motion.quat)
         cells = [_lines(quats[:, i], 9, ",") for i in range(len(labels))]
     else:
         labels = list(motion.angles)

@@ -178,6 +178,10 @@ def test_bad_gains_are_refused():
         orientation.Olarnnithipong(form="magnetic")
 
 
-def test_a_gradient_in_float32_asks_for_float64():
-    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
-        jax.grad(lambda gain: run(still(), orientation.Bachmann(gain)).quat.sum())(1.0)
+def test_a_gradient_in_float32_is_close_to_that_in_float64():
+    def tilt(gain):
+        return run(still(), orientation.Bachmann(gain)).quat[-1, 1]
+
+    with jax.enable_x64(False):
+        single = jax.grad(tilt)(1.0)
+    assert single == pytest.approx((tilt(1.001) - tilt(0.999)) / 0.002, rel=0.01)
