@@ -21,10 +21,11 @@ def pack(tree: PyTree) -> Float[Array | np.ndarray, " n"]:
 def unpack(packed: Float[Array | np.ndarray, "... n"], like: PyTree) -> Any:
     """Undo `pack` along the last axis, to the shapes and dtypes of `like`."""
     leaves, tree = jax.tree.flatten(like)
-    parts, start = [], 0
+    parts, start, on_host = [], 0, isinstance(packed, np.ndarray)
     for leaf in leaves:
         part = packed[..., start : start + leaf.size].reshape(packed.shape[:-1] + leaf.shape)
-        parts.append(part.astype(leaf.dtype, copy=False))
+        dtype = leaf.dtype if on_host else jax.dtypes.canonicalize_dtype(leaf.dtype)
+        parts.append(part.astype(dtype, copy=False))
         start += leaf.size
     return tree.unflatten(parts)
 
