@@ -98,7 +98,7 @@ def link_oriented(
     floor, clock = model.slack / _REACH, Steps.over(parent.t)
     # With its numbers as arrays, a model with other values needs no new compile.
     model = jax.tree.map(
-        lambda x: namespace(x).asarray(x, float) if eqx.is_array_like(x) else x,
+        lambda x: namespace(x).array(x, float) if eqx.is_array_like(x) else x,
         _with_cost(model, cost),
     )
     rows, count = joint_rows(clock, (parent, child), anatomy), len(clock.steps)

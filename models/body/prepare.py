@@ -14,7 +14,7 @@ from estimation.inertial import length, quat_exp, resample, rotate
 
 from .model import STEP, JointModel, JointRow
 from .sensors import Oriented
-from .votes import Anatomy, compass, hinge_hint, merged, posture
+from .votes import Anatomy, compass, hinge_hint, level, merged, posture
 
 Series = Float[Any, "n ..."]
 
@@ -147,9 +147,7 @@ def first_guesses(u: JointRow, model: JointModel, arm_std: float) -> Iterator[tu
         change = xp.linalg.solve(normal[:, :6] + np.eye(6) / arm_std**2, normal[:, 6])
         return model.lever_arms + change.reshape(2, 3)
 
-    first, second = (
-        acceleration(fitted_arms(parent[:, 2:], child[:, 2:])) @ np.array([1, 1j, 0])
-    ).T
+    first, second = level(acceleration(fitted_arms(parent[:, 2:], child[:, 2:]))).T
     votes = weight * first * second.conj()
     votes += STEP * u.direction.weight**2 * xp.exp(1j * u.direction.angle)
     pooled = _gaussian(votes, _START_WINDOW / STEP, beyond=0.0, reach=_START_REACH)

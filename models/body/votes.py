@@ -21,7 +21,6 @@ _FIELD_ERROR, _FIELD_TIME = 0.06, 4.0  # share of the field; s
 _POSTURE_ERROR, _POSTURE_TIME = np.radians(40.0), 20.0
 _HINGE_TIME = 4.0
 _LEAST = 1e-6
-_LEVEL = np.array([1, 1j, 0])
 
 
 class Anatomy(NamedTuple):
@@ -37,6 +36,11 @@ class Anatomy(NamedTuple):
     play: float = np.inf
 
 
+def level(vectors: Float[Any, "... 3"]) -> Complex[Any, "..."]:
+    """The horizontal part, as east + i north."""
+    return vectors[..., 0] + 1j * vectors[..., 1]
+
+
 def compass(parent: Oriented, child: Oriented) -> Votes:
     """Neighbours feel one field. Where its dip or strength differs, so may its bearing."""
     if parent.mag is None or child.mag is None:
@@ -48,7 +52,7 @@ def compass(parent: Oriented, child: Oriented) -> Votes:
         mag = xp.where(known[:, None], mag, 1)
         usual = xp.nanmedian(xp.where(known | ~known.any(), length(mag), np.nan))
         fields.append(rotate(quat, mag) / usual)
-    first, second = (field @ _LEVEL for field in fields)
+    first, second = map(level, fields)
     discord2 = (abs(first) - abs(second)) ** 2 + (fields[0][:, 2] - fields[1][:, 2]) ** 2
     return first * second.conj() * (both / (_FIELD_ERROR**2 + discord2) / _FIELD_TIME)
 
@@ -80,7 +84,7 @@ def hinge_hint(
     if anatomy is None or anatomy.axes is None:
         return Hint(*np.zeros((3, len(parent))))
     first, second = rotate(parent, anatomy.axes[0]), rotate(child, anatomy.axes[1])
-    wave = (first @ _LEVEL) * (second @ _LEVEL).conj()
+    wave = level(first) * level(second).conj()
     wanted = anatomy.axes[0] @ rotate(anatomy.rest, anatomy.axes[1]) - first[:, 2] * second[:, 2]
     angle, size = _polar(wave)
     return Hint(angle, size / anatomy.play / _HINGE_TIME**0.5, wanted / size)

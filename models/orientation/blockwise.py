@@ -23,8 +23,9 @@ from estimation.arrays import (
     unpack,
 )
 
+from .conditions import Block
 from .expansion import NO_ANCHOR, Anchor, anchor, bridge, expand
-from .frames import IDENTITY
+from .frames import identity
 from .model import State, StrapdownModel
 from .prepare import NOTHING, Blocks
 from .result import SUCCESS, Estimate, first_failure
@@ -33,7 +34,7 @@ from .watchdog import FILTER
 # A twentieth of a standard deviation is about a hundredth of a degree.
 _SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05, exact_curvature=False)
 _FILTER_CHUNK, _SHORTEST_SMOOTH = 512, 512  # blocks
-NO_STATE = State(np.zeros(3), IDENTITY, np.zeros(2), np.zeros(()))
+NO_STATE = State(np.zeros(3), identity(), np.zeros(2), np.zeros(()))
 
 Packed = Float[Any, "rows n"]
 
@@ -48,7 +49,7 @@ class Filtered(NamedTuple):
 
 
 def _start(model: StrapdownModel) -> est.FilterState:
-    return est.init_filter(model, FILTER, u=NOTHING.block)
+    return est.init_filter(model, FILTER, u=Block.empty())
 
 
 @est.cached_jit
@@ -94,7 +95,10 @@ def _smooth_rows(
         return (at, here[2]), pack(bridge(at, *there))
 
     cov = jax.lax.stop_gradient(run.cov) if hold_cov else run.cov
-    columns, after_end = (run.mean, cov[:, :6, :6], row.block), (NO_ANCHOR, NOTHING.block)
+    columns, after_end = (
+        (run.mean, cov[:, :6, :6], row.block),
+        (jax.tree.map(np.array, NO_ANCHOR), Block.empty()),
+    )
     return native.scan(visit, after_end, columns, reverse=True)[1], run.status
 
 

@@ -13,7 +13,7 @@ from estimation.arrays import namespace, on_host, pack, scan_chunks, unpack
 from estimation.inertial import is_measured, rotate
 
 from .conditions import Block
-from .frames import GRAVITY, IDENTITY, UP, Flag, Scalar, Vector, near, small_turn
+from .frames import GRAVITY, UP, Flag, Scalar, Vector, identity, near, small_turn
 from .model import State, StrapdownModel, bearing, squares
 from .prepare import Blocks, Track
 from .result import Estimate
@@ -35,7 +35,7 @@ class Anchor(NamedTuple):
 
 
 _VECTOR, _MATRIX, _FLAG = np.zeros(3), np.zeros((3, 3)), np.zeros((), bool)
-NO_ANCHOR = Anchor(IDENTITY, _MATRIX, _VECTOR, _VECTOR, _MATRIX, _FLAG, _FLAG)
+NO_ANCHOR = Anchor(identity(), _MATRIX, _VECTOR, _VECTOR, _MATRIX, _FLAG, _FLAG)
 
 
 class Progress(NamedTuple):

@@ -15,8 +15,12 @@ Vector: TypeAlias = Float[Any, "3"]
 Flag: TypeAlias = Bool[Any, ""]
 
 GRAVITY = inertial.ROUNDED_GRAVITY
-NORTH, UP = np.eye(3)[1:]
-IDENTITY = SO3(cast(Array, np.array([1.0, 0.0, 0.0, 0.0])))
+# Small integers serve both precisions. JAX would keep the first one that it gave a float constant.
+NORTH, UP = np.eye(3, dtype=np.int8)[1:]
+
+
+def identity() -> SO3:
+    return SO3(cast(Array, np.array([1.0, 0.0, 0.0, 0.0])))
 
 
 def small_turn(turn: Vector) -> SO3:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import estimation as est
-from estimation.arrays import is_traced
+from estimation.arrays import float64, is_traced
 
 from .model import StrapdownModel
 from .papers.bachmann import Bachmann
@@ -50,12 +50,13 @@ def as_method(method: Method | str) -> Method:
 def _with_arrays(method: Method) -> Method:
     """With its numbers as arrays, new values of a method's parameters need no new compile."""
     return jax.tree.map(
-        lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x, float), method
+        lambda x: x if isinstance(x, jax.core.Tracer) else np.array(x, float), method
     )
 
 
 @functools.cache
-def _named_with_arrays(name: str) -> Method:
+def _named_with_arrays(name: str, x64: bool) -> Method:
+    """JAX remembers an array's precision, so each precision has arrays of its own."""
     return _with_arrays(as_method(name))
 
 
@@ -65,7 +66,9 @@ def needs_gyr(method: Method) -> bool:
 
 def configured(method: Method | str, gyr_range: Any, cost: est.Cost | None) -> Method:
     """The method, ready to run, once its options have been checked."""
-    ready = _named_with_arrays(method) if isinstance(method, str) else as_method(method)
+    with float64():
+        x64 = jax.config.jax_enable_x64
+    ready = _named_with_arrays(method, x64) if isinstance(method, str) else as_method(method)
     if gyr_range is not None and not isinstance(ready, StrapdownModel):
         raise ValueError("only the default method uses the gyroscope's range")
     if not (gyr_range is None or is_traced(gyr_range) or 0 < gyr_range < _WIDEST_RANGE):

@@ -71,7 +71,7 @@ class Row(NamedTuple):
 
 
 NOTHING = Row(Block.empty(), np.zeros(3))
-_START, _FIRST_ROW = pack(Integrator.start()), pack(NOTHING)[None]
+_START = pack(Integrator.start())
 
 
 class Blocks(NamedTuple):
@@ -164,7 +164,7 @@ def integrate_all(samples: Samples, gyr_range: Scalar | float | None, flush: boo
         rows = jnp.where((np.arange(size) < count)[:, None], rows[ends], 0)
     return Blocks(
         t=xp.asarray(samples.t)[xp.append(0, ends)],
-        rows=xp.concatenate([_FIRST_ROW, rows]),
+        rows=xp.concatenate([np.zeros((1, rows.shape[1])), rows]),
         active=xp.arange(len(ends) + 1) <= count,
         track=track,
         dt=samples.dt,

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 import estimation as est
 from estimation.inertial import is_measured, turn_between
 
-from .frames import IDENTITY, Scalar, Vector
+from .frames import Scalar, Vector, identity
 
 # A longer gap is integrated as if it were this long: its end points say nothing of its middle.
 _LONGEST_STEP = 2.0
@@ -78,7 +78,7 @@ class Strapdown(NamedTuple):
     @classmethod
     def start(cls) -> "Strapdown":
         zero, zeros = np.zeros(()), np.zeros(3)
-        return cls(IDENTITY, zeros, zeros, zeros, zero, Clipping(zeros, zeros, zero))
+        return cls(identity(), zeros, zeros, zeros, zero, Clipping(zeros, zeros, zero))
 
 
 def _watch_clipping(

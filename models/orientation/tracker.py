@@ -17,7 +17,7 @@ from estimation.arrays import float64, pack, unpack
 from . import prepare
 from .blockwise import NO_STATE
 from .expansion import NO_ANCHOR, Progress, anchor, follow, timing
-from .frames import IDENTITY, near
+from .frames import identity, near
 from .methods import Method, configured
 from .model import StrapdownModel
 from .papers import bachmann, recursion
@@ -62,10 +62,10 @@ class _BachmannSteps:
         start, read = bachmann.begin(), functools.partial(bachmann.prepare, method)
         self._prepare, (_, self._row) = _packed(read, start, _NO_SAMPLE)
         self._stream = est.Stream(
-            *bachmann.problem(method, IDENTITY.wxyz), dtype=np.float64, watch=False
+            *bachmann.problem(method, identity().wxyz), dtype=np.float64, watch=False
         )
         self._stream.step(0.0, {}, self._row[1])
-        self._state = (pack(start), 0.0, IDENTITY.wxyz)
+        self._state = (pack(start), 0.0, identity().wxyz)
 
     def __call__(self, sample: np.ndarray) -> Estimate:
         memory, clock, last = self._state

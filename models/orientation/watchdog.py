@@ -18,7 +18,7 @@ from estimation.arrays import select
 from estimation.inertial import length, quat_log
 
 from .conditions import Block
-from .frames import GRAVITY, IDENTITY, NORTH, UP, Flag, Scalar, Vector, about, between, follow
+from .frames import GRAVITY, NORTH, UP, Flag, Scalar, Vector, about, between, follow, identity
 
 # The disagreements, in radians, that the filter is left to mend by itself.
 _TILT_SLACK, _HEADING_SLACK = 0.07, 0.15
@@ -64,7 +64,7 @@ class Evidence(NamedTuple):
         return cls(
             Tilt(gravity, gravity, zero, zero, zero, zero),
             Heading(np.zeros(2), zero, zero),
-            IDENTITY,
+            identity(),
         )
 
 

@@ -60,9 +60,9 @@ _OUTPUT_ONLY = ("latency", "tilt_", "heading_floor", "heading_per_roughness")
 
 def strapdown():
     gyr, acc, mag = readings(0)
-    # From the middle on, so that a fresh start also comes in motion.
-    parts = [(T, gyr, acc, mag), (T[230:], gyr[230:], acc[230:], mag[230:])]
-    data = est.Data.join([orientation.preintegrate(*part)[0] for part in parts])
+    # The field first comes in motion.
+    late = np.where((T < 4.5)[:, None], np.nan, mag)
+    data = orientation.preintegrate(T, gyr, acc, late)[0]
     reason = "it shapes the output between the blocks; test_default.py has its gradient"
     return Fields(orientation.StrapdownModel(), data, dict.fromkeys(_OUTPUT_ONLY, reason))
 

@@ -14,7 +14,7 @@ import estimation as est
 from estimation import inertial, native
 from estimation.arrays import scan_chunks
 
-from ..frames import IDENTITY, Vector, follow, near
+from ..frames import Vector, follow, identity, near
 from ..marg import MargModel, Surveyed
 from ..result import Estimate
 from ..samples import Samples
@@ -126,7 +126,7 @@ def _sweep(method: Bachmann, carry: tuple[Memory, Array], samples: Sample) -> tu
 
 
 def run(method: Bachmann, samples: Samples) -> Estimate:
-    sweep, start = functools.partial(_sweep, method), (begin(), IDENTITY.wxyz)
+    sweep, start = functools.partial(_sweep, method), (begin(), identity().wxyz)
     quat, rows = scan_chunks(sweep, start, samples.columns(), fill=0)
     model, fixed_gain = problem(method, quat[0])
     return Estimate(

@@ -17,7 +17,7 @@ from estimation import native
 from estimation.arrays import namespace, scan_chunks, select
 from estimation.inertial import is_measured, length, unit
 
-from ..frames import IDENTITY, Flag, Scalar, Vector, arcsin, follow, near
+from ..frames import Flag, Scalar, Vector, arcsin, follow, identity, near
 from ..marg import aligned
 from ..result import Estimate, first_failure
 from ..samples import Samples
@@ -112,7 +112,7 @@ def read(last: Survey, sample: Sample) -> tuple[Survey, Reading]:
 
 
 def begin(method: Recursion) -> Memory:
-    return jax.tree.map(np.asarray, Memory(Survey.start(), IDENTITY, method._start()))
+    return jax.tree.map(np.asarray, Memory(Survey.start(), identity(), method._start()))
 
 
 def advance(method: Recursion, last: Memory, sample: Sample) -> tuple[Memory, Estimate]:
