@@ -103,6 +103,13 @@ def test_fixed_gain_is_a_first_order_low_pass():
     np.testing.assert_allclose(result.cov[:, 0, 0], variances, atol=1e-6)
 
 
+def test_fixed_gain_can_shrink_the_pull_of_a_lone_sensors_outlier():
+    model = Walk(est.Gaussian(0.2), est.StudentT(0.5, dof=4.0))
+    data = est.Data([0.0, 0.1], {"y": [0.0, 10.0]})
+    found = est.filter(model, data, est.FixedGain(3.0, shrink_outliers=True), watch=False).mean[1]
+    assert found == pytest.approx(0.3 * 10 * 4 / (4 + (10 / 0.5) ** 2))
+
+
 def spin(start, rate, length=80):
     t, rng = np.arange(length) / 20, np.random.default_rng(0)
     truth = start * Rotation.from_rotvec(t[:, None] * rate)

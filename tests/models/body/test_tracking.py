@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+import estimation as est
 from estimation import io
 from estimation.cli.main import main
 from estimation.models import body, calibration
+from estimation.models.body import tuning
 from shortfalls import short
 
 T = np.arange(3500) / 50
@@ -95,6 +97,7 @@ def still(person):
 def error_at_rest_without_magnetometers(person, still, kit):
     with pytest.warns(UserWarning, match="the heading across"):
         motion = body.track(person, still, use_mag=False)
+    assert motion.status.code == est.Cause.UNDETERMINED and "heading across" in str(motion.status)
     return kit.apart(motion.quat[-1], person.skeleton.pose()).max()
 
 
@@ -151,9 +154,19 @@ def scoring(kit):
     return runpy.run_path(kit.root / "experiments/score_body.py")
 
 
-@pytest.mark.parametrize(("name", "dfjimu"), [("1D_01", 4.12), ("2D_01", 3.05), ("3D_01", 3.55)])
-def test_real_mechanical_joints(name, dfjimu, scoring, shared_data):
-    assert scoring["joint_errors"](shared_data / "body/two_segment_joint", name)[0] <= dfjimu
+@pytest.mark.parametrize(
+    ("name", "dfjimu", "manual"),
+    [("1D_01", 4.12, 3.92), ("2D_01", 3.05, 1.52), ("3D_01", 3.55, 2.69)],
+)
+def test_real_mechanical_joints(name, dfjimu, manual, scoring, shared_data):
+    error = scoring["joint_errors"](shared_data / "body/two_segment_joint", name)[0]
+    assert error <= dfjimu and error < 1.05 * manual
+
+
+def test_the_tuning_loss_is_the_error_of_link(shared_data):
+    task = tuning.joint_task(shared_data / "body/two_segment_joint")
+    losses = [task.loss(task.params, one) for one in (*task.examples, *task.validation)]
+    assert len(task.validation) == 1 and losses == pytest.approx([3.92, 1.52, 2.69], rel=0.05)
 
 
 def test_real_elbow_flexion(scoring, shared_data, kit):
@@ -162,5 +175,5 @@ def test_real_elbow_flexion(scoring, shared_data, kit):
     found = body.calibrate(protocol, scoring["read_steps"](folder, protocol))
     motion = body.track(found, io.read_sensors(folder / f"{task}_imu.csv"))
     errors = scoring["errors"](motion, scoring["marker_angles"](folder, task, motion.t))
-    _, offset, without_offset = errors["elbow_flexion"]
-    assert without_offset < 5 and abs(offset) < 10
+    rms, offset, without_offset = errors["elbow_flexion"]
+    assert without_offset < 5 and abs(offset) < 10 and rms < 1.05 * 4.3

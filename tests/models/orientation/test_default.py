@@ -314,6 +314,29 @@ def test_the_model_runs_in_the_frameworks_own_filter(waved):
     np.testing.assert_allclose(error_vector(quat, expected)[1:-1], 0, atol=1e-9)
 
 
+def test_a_cost_multiplies_the_whole_noise_of_each_measurement(waved):
+    plain, wide = (run(waved, True, cost=cost) for cost in (None, est.StudentT(3.0, dof=9.0)))
+    state, block = PROMPT.initial()[0], est.arrays.take(plain.data.u, 50)
+    for one, other in zip(
+        *(r.model.observe(state, block).values() for r in (plain, wide)), strict=True
+    ):
+        costs = [
+            entry.cost if isinstance(entry, est.Constraint) else entry[1] for entry in (one, other)
+        ]
+        assert costs[1].scale == pytest.approx(3 * costs[0].scale) and costs[1].dof == 9
+
+
+def test_a_trace_has_room_for_the_blocks_of_a_failing_gyroscope(waved):
+    """Each sample without a rate would end a block, if early ends were not rationed."""
+    gyr = np.where((T % 2 > 1)[:, None], np.nan, waved.gyr)
+    plain, attitude = orientation.preintegrate(T, gyr, waved.acc)
+    traced, same = jax.jit(lambda gyr: orientation.preintegrate(T, gyr, waved.acc))(gyr)
+    count = len(plain.t)
+    assert 400 < count == traced.active.sum() and len(traced.t) < len(T) / 7
+    np.testing.assert_allclose(traced.u.force[:count], plain.u.force, atol=1e-9)
+    np.testing.assert_allclose(same.wxyz[:count], attitude.wxyz, atol=1e-9)
+
+
 def test_the_filters_gradient_matches_finite_differences(waved):
     acc = np.where((np.arange(len(T)) % 7 == 3)[:, None], np.nan, waved.acc)
 
@@ -348,6 +371,8 @@ def test_the_tracker_gives_the_batch_filters_numbers(waved):
                 tracker.step(0.0, waved.gyr[0], waved.acc[0])
             with pytest.raises(ValueError, match=r"acc has shape \(2,\)"):
                 tracker.step(T[index], waved.gyr[0], [0, 1])
+            with pytest.raises(est.EstimationError, match=r"failed at t = 3\.000 s"):
+                tracker.step(T[index], [1e200, 0, 0], waved.acc[0])
         rows.append(tracker.step(T[index], waved.gyr[index], waved.acc[index], waved.mag[index]))
     live, batch = jax.tree.map(lambda *x: np.stack(x), *rows), run(waved, True, slice(600))
     for ours, theirs in zip(outputs(live), outputs(batch), strict=True):

@@ -8,6 +8,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import estimation as est
+from estimation import inertial
 from estimation.models import orientation, validation
 from estimation.models.calibration import SensorModel
 from estimation.models.orientation.simulate import ramp
@@ -178,10 +179,41 @@ def test_bad_gains_are_refused():
         orientation.Olarnnithipong(form="magnetic")
 
 
-def test_a_gradient_in_float32_is_close_to_that_in_float64():
-    def tilt(gain):
-        return run(still(), orientation.Bachmann(gain)).quat[-1, 1]
+def test_a_gradient_works_in_float32_after_a_call_in_float64():
+    one = still(**PERFECT | {"gyr": SensorModel(bias=[0.01, -0.02, 0.02])})
+
+    def steady_error(gain):
+        quat = run(one, orientation.Bachmann(gain)).quat[-1]
+        return inertial.quat_angle(
+            inertial.quat_multiply(quat, inertial.quat_inverse(one.quat[-1]))
+        )
 
     with jax.enable_x64(False):
-        single = jax.grad(tilt)(1.0)
-    assert single == pytest.approx((tilt(1.001) - tilt(0.999)) / 0.002, rel=0.01)
+        assert steady_error(1.0) == pytest.approx(0.03, rel=0.04)
+        assert jax.grad(steady_error)(1.0) == pytest.approx(-0.03, rel=0.04)
+
+
+def test_under_a_trace_wrong_units_are_a_status():
+    one = still()
+    batch = jax.vmap(lambda acc: orientation.estimate(T, None, acc, one.mag, method="triad").status)
+    codes = batch(np.stack([one.acc, one.acc / 9.81])).code
+    assert codes.tolist() == [est.Cause.OK, est.Cause.IMPLAUSIBLE]
+
+
+def test_a_cost_is_refused_where_it_would_do_nothing():
+    one = still()
+    with pytest.raises(ValueError, match="Triad has no cost"):
+        orientation.estimate(T, None, one.acc, method="triad", cost=est.Huber(1.0))
+    with pytest.raises(ValueError, match="one positive multiplier"):
+        orientation.estimate(T, one.gyr, one.acc, cost=est.Huber([1.0, 2.0]))
+
+
+def test_bachmann_may_leave_out_the_field_and_the_tracker_agrees():
+    one, method = still(disturbance=magnet, **PERFECT), orientation.Bachmann(mag_weight=0.0)
+    assert error(one, method).max() < 1e-6
+    one, method = orientation.simulate(T[:500]), "bachmann-time-weighted"
+    one.acc[:3], one.mag[:7] = 0, np.nan
+    rows, tracker = zip(one.t, one.gyr, one.acc, one.mag, strict=True), orientation.Tracker(method)
+    np.testing.assert_allclose(
+        [tracker.step(*r).quat for r in rows], run(one, method).quat, atol=1e-9
+    )

@@ -7,6 +7,14 @@ import vqf
 from estimation.models import orientation, validation
 from estimation.models.orientation import scores, tuning
 
+# The manual's total and inclination errors in degrees: of the filter, then of the smoother.
+MANUAL = {
+    "broad": ((1.41, 0.62), (1.29, 0.38)),
+    "tstick": ((0.88, 0.56), (0.62, 0.45)),
+    "phone": ((4.21, 1.20), (2.80, 0.94)),
+    "tumvi": ((0.66, 0.66), (0.43, 0.43)),
+}
+
 
 def compare(trial, causal, start=0):
     """Our total and inclination RMS, VQF's, and our coverage."""
@@ -39,6 +47,7 @@ def test_it_beats_vqf(trials, sensor, ratio, causal):
     total, tilt, their_total, their_tilt, covered = np.mean(rows, axis=0)
     assert total <= ratio * their_total and tilt <= their_tilt
     assert sensor != "broad" or 0.85 <= covered <= 0.99
+    assert np.all(np.degrees([total, tilt]) < 1.05 * np.array(MANUAL[sensor][not causal]))
 
 
 @pytest.mark.parametrize("causal", [True, False], ids=["filter", "smoother"])
