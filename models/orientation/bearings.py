@@ -37,7 +37,7 @@ class Bearings(NamedTuple):
     @classmethod
     def start(cls) -> "Bearings":
         zero, gravity = np.zeros(()), GRAVITY * UP
-        return cls(gravity, gravity, 1.0 * NORTH, zero, zero, np.False_, np.True_, np.True_)
+        return cls(gravity, gravity, NORTH, zero, zero, np.False_, np.True_, np.True_)
 
 
 def recover(

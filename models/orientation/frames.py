@@ -15,8 +15,7 @@ Vector: TypeAlias = Float[Any, "3"]
 Flag: TypeAlias = Bool[Any, ""]
 
 GRAVITY = inertial.ROUNDED_GRAVITY
-# Small integers serve both precisions. JAX would keep the first one that it gave a float constant.
-NORTH, UP = np.eye(3, dtype=np.int8)[1:]
+NORTH, UP = np.eye(3)[1:]
 
 
 def identity() -> SO3:

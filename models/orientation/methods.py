@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import estimation as est
-from estimation.arrays import float64, is_traced
+from estimation.arrays import is_traced
 
 from .model import StrapdownModel
 from .papers.bachmann import Bachmann
@@ -55,8 +55,7 @@ def _with_arrays(method: Method) -> Method:
 
 
 @functools.cache
-def _named_with_arrays(name: str, x64: bool) -> Method:
-    """JAX remembers an array's precision, so each precision has arrays of its own."""
+def _named_with_arrays(name: str) -> Method:
     return _with_arrays(as_method(name))
 
 
@@ -66,9 +65,7 @@ def needs_gyr(method: Method) -> bool:
 
 def configured(method: Method | str, gyr_range: Any, cost: est.Cost | None) -> Method:
     """The method, ready to run, once its options have been checked."""
-    with float64():
-        x64 = jax.config.jax_enable_x64
-    ready = _named_with_arrays(method, x64) if isinstance(method, str) else as_method(method)
+    ready = _named_with_arrays(method) if isinstance(method, str) else as_method(method)
     if gyr_range is not None and not isinstance(ready, StrapdownModel):
         raise ValueError("only the default method uses the gyroscope's range")
     if not (gyr_range is None or is_traced(gyr_range) or 0 < gyr_range < _WIDEST_RANGE):

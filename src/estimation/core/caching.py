@@ -172,11 +172,6 @@ def is_outside_transformations() -> bool:
         return current is find_top_trace(()) and jax.sharding.get_abstract_mesh().empty
 
 
-def _fresh(leaf: Any) -> Any:
-    """A trace keeps the precision that JAX first gave a NumPy array, even under another flag."""
-    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
-
-
 def cached_jit(function: F) -> F:
     """`equinox.filter_jit`, which also keeps its work in the folder that ESTIMATION_CACHE names.
 
@@ -188,10 +183,7 @@ def cached_jit(function: F) -> F:
     @functools.wraps(function)
     def cached(*args: Any, **kwargs: Any) -> Any:
         folder = _use(os.environ.get("ESTIMATION_CACHE", ""))
-        if not is_outside_transformations():
-            args, kwargs = jax.tree.map(_fresh, (args, kwargs))
-            return jitted(*args, **kwargs)
-        if folder is None or not is_allowed():
+        if folder is None or not is_allowed() or not is_outside_transformations():
             return jitted(*args, **kwargs)
         call, arrays = _Call.split(function, (args, kwargs))
         # An export is made for one device.
