@@ -2,10 +2,11 @@ from .cli.logs import read_run as read_run
 from .clocks import synchronize as synchronize
 from .config import load_robot as load_robot
 from .estimate import calibrate as calibrate
+from .estimate import navigate as navigate
+from .model import CalibrationModel as CalibrationModel
 from .model import InertialModel as InertialModel
 from .model import WheelModel as WheelModel
 from .navigation import Navigation as Navigation
-from .navigation import navigate as navigate
 from .navigator import Navigator as Navigator
 from .noise import Noise as Noise
 from .planar import odometry as odometry
@@ -15,6 +16,7 @@ from .preprocessing import planar_pose as planar_pose
 from .preprocessing import wheel_angles as wheel_angles
 from .robot import Mount as Mount
 from .robot import Robot as Robot
+from .roughness import measure_noise as measure_noise
 from .run import Run as Run
 from .simulate import Drive as Drive
 from .simulate import simulate as simulate

@@ -44,7 +44,7 @@ class _Imu(_Marker):
 
 class RobotConfig(_Section):
     version: Literal[1] = 1
-    wheel: list[_Wheel] = pydantic.Field(min_length=3)
+    wheel: list[_Wheel] = pydantic.Field(min_length=1)
     encoder: _Encoder = _Encoder()
     imu: _Imu = _Imu()
     marker: _Marker = _Marker()

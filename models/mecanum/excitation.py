@@ -1,52 +1,99 @@
-"""What a drive can tell, judged from its wheels alone.
+"""What a drive can tell, and the mistakes in it that no fit should absorb.
 
 Row i of the matrix enters the data only through its product with the body's travel. The matrix is
 therefore determined exactly when the segments' travels span all three directions of motion.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import linalg
 
 import estimation as est
+from estimation.arrays import namespace
 
+from .model import TRAVELS
 from .planar import as_complex
-from .robot import Mount, Robot
+from .robot import Mount, Robot, pseudo_inverse
 
-MOTIONS = ("forward", "sideways", "turning")
-_LEAST_EXCITATION = 0.05
+_FEWEST_SEGMENTS = 5
+# Shares of the largest segments' motion.
+_LEAST_MOTION, _LEAST_EXCITATION = 0.02, 0.05
+_SLIPPING = 5.0  # times the wheels' usual disagreement
+_MOST_UNEXPLAINED = 0.3  # of a usual segment's motion
 
 Motion = Float[np.ndarray, "segments 3"]
 
 
+class Survey(NamedTuple):
+    """Which segments count, which way the sensor roughly faces, and what the drive lacks.
+
+    `idle` projects the chassis's motion onto the directions that were not driven.
+    """
+
+    moving: Bool[Any, " segments"]
+    yaw: Float[Any, ""]
+    idle: Float[Any, "3 3"]
+
+
+def survey(turn: np.ndarray, travel: np.ndarray, robot: Robot, mount: Mount) -> Survey:
+    """Raises a ValueError if the segments are too few, or cannot be this robot's."""
+    sizes = np.linalg.norm(turn, axis=1)
+    moving = sizes > _LEAST_MOTION * np.percentile(sizes, 98)
+    if moving.sum() < _FEWEST_SEGMENTS:
+        raise ValueError(
+            f"the wheels turn in {moving.sum()} usable pieces of the drive, and a calibration "
+            f"needs {_FEWEST_SEGMENTS}; drive for longer"
+        )
+    turn, travel = turn[moving], travel[moving]
+    conflict = np.linalg.norm(turn @ linalg.null_space(robot.kinematics.T), axis=1) / sizes[moving]
+    motion = motion_of(turn, robot)
+    _check_agreement(motion, travel * lengths_of(robot), conflict)
+    # A slip would pass for motion in a direction that the robot never took.
+    idle = _idle_directions(motion[conflict <= np.median(conflict) * _SLIPPING + _LEAST_MOTION])
+    return Survey(moving, _rough_yaw(motion, travel, mount), idle.T @ idle)
+
+
+def check_explained(errors: Float[np.ndarray, "segments 3"]) -> None:
+    """Refuse a fit by its errors, as shares of a usual segment's motion."""
+    sizes = np.linalg.norm(errors, axis=1)
+    sizes = sizes[np.isfinite(sizes)]
+    if len(sizes) and (unexplained := np.percentile(sizes, 70)) > _MOST_UNEXPLAINED:
+        raise ValueError(
+            f"no kinematics fit this drive: {unexplained:.0%} of the motion stays unexplained; "
+            "check the wheels' order and signs, and that the streams share a clock"
+        )
+
+
 def lengths_of(robot: Robot) -> Float[np.ndarray, "3"]:
     """Factors that measure a turn by the distance that it moves the wheels."""
-    return np.array([1, 1, robot.size])
+    return namespace(robot.size).array([1, 1, robot.size])
 
 
 def motion_of(turn: np.ndarray, robot: Robot) -> Motion:
     """The chassis's travel by the wheels' account, all in metres."""
-    return turn @ np.linalg.pinv(robot.kinematics).T * lengths_of(robot)
+    return turn @ pseudo_inverse(robot.kinematics).T * lengths_of(robot)
 
 
-def idle_directions(motion: Motion) -> Float[np.ndarray, "idle 3"]:
+def _idle_directions(motion: Motion) -> Float[np.ndarray, "idle 3"]:
     """The principal directions in which no segment moved by much."""
     directions = np.linalg.eigh(motion.T @ motion)[1].T
     reach = np.abs(motion @ directions.T).max(axis=0)
     return directions[reach < _LEAST_EXCITATION * reach.max()]
 
 
-def named(idle: Float[np.ndarray, "idle 3"]) -> tuple[str, ...]:
+def named(idle: Float[np.ndarray, "3 3"]) -> tuple[str, ...]:
     names = (
         " ".join(f"{share:+.2f} {name}" for name, share in direction.items())
         if len(direction) > 1
         else next(iter(direction))
-        for direction in est.Observability(idle.T @ idle, MOTIONS).directions()
+        for direction in est.Observability(idle, TRAVELS).directions()
     )
     return tuple(sorted(names))
 
 
-def rough_yaw(motion: Motion, travel: np.ndarray, mount: Mount) -> float:
+def _rough_yaw(motion: Motion, travel: np.ndarray, mount: Mount) -> float:
     """The mount's own yaw, unless the drive shows the sensor to face quite another way."""
     # The lever arm mixes turning into the travel, so only the rest of it tells.
     free, turning = as_complex(motion), motion[:, 2:]
@@ -58,14 +105,11 @@ def rough_yaw(motion: Motion, travel: np.ndarray, mount: Mount) -> float:
     return mount.yaw if np.cos(yaw - mount.yaw) > 0.95 else yaw
 
 
-def check_agreement(turn: np.ndarray, travel: np.ndarray, robot: Robot) -> None:
+def _check_agreement(motion: Motion, travel: Motion, conflict: np.ndarray) -> None:
     """Refuse the mistakes that no calibration should absorb. Medians keep slip out of it."""
     advice = "check the wheels' order and signs, and the roller angles"
-    redundant = linalg.null_space(robot.kinematics.T)
-    conflict = np.linalg.norm(turn @ redundant, axis=1) / np.linalg.norm(turn, axis=1)
     if np.median(conflict) > 0.25:
         raise ValueError(f"the wheels contradict each other under the nominal kinematics; {advice}")
-    motion, travel = motion_of(turn, robot), travel * lengths_of(robot)
     share = np.abs(motion[:, 2]) / np.linalg.norm(motion, axis=1)
     straight, turning = share < 0.5, share > 0.2
     ratios = {

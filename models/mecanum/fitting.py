@@ -1,117 +1,239 @@
-"""Fit the wheels' geometry and a sensor's mount to segments of a drive (Ricci, eq. 5.28)."""
+"""Fit the wheels' geometry and a sensor's mount to a drive, by smoothing a `CalibrationModel`."""
 
 import dataclasses
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg, ndimage
+
+import estimation as est
+from estimation.arrays import namespace, padded, stop_gradient, take
 
 from . import excitation
-from .noise import GAUSSIAN_DOF
-from .parameters import Equations, Parameters, Unknowns
+from .model import TRAVELS, CalibrationModel, Segment
 from .robot import Mount, Robot
 from .segments import Segments
+from .tracing import decided, number, solved
 
-_FEWEST_SEGMENTS = 5
-_OUTLIER = 5.0  # standard deviations
+# Prior standard deviations of the log radius, the roller angle and the log distance: the wheels
+# may differ from their nominal values by much together, and by little from each other.
+_SHARED_SPREAD = (0.15, 0.05, 0.15)
+_OWN_SPREAD = (0.02, 0.02, 0.02)
+_MOUNT_SPREAD = (0.2, 0.2, 0.3)  # m, m, rad
+_HELD = 1e-4  # of the prior's spread, for wheels that keep their geometry
+# The learning starts wide, so that a robust cost rejects nothing while the geometry is far off.
+_FIRST_NOISE = 0.05
+_LEAST_NOISE = 1e-4  # of the first
+_TOLERANCE = 1e-2  # standard deviations
+_DEFAULT_DOF = 4.0
+# How an IMU's errors of place and of heading grow with the time since it last stood still.
+_DRIFT_POWERS = np.array([1.5, 1.5, 0.5])
+_OUTLIER = 10.0  # scales; that of a robust cost is about half the deviation of real errors
 _LEAST_SLIP = 0.1  # of a usual segment's motion
-_MOST_UNEXPLAINED = 0.3
-_VARIANCE_ROUNDS = 50
-# The noise is estimated anew before each round. The robust rounds find the outliers.
-_DOF_BY_ROUND = (4.0, 4.0, 4.0, GAUSSIAN_DOF, GAUSSIAN_DOF)
+_SLIP_ROWS = 5
+_CROSSTALK = 0.04  # of the variance in the direction of motion
+_DRIFT_SHARE = 0.5  # of the first fit's drift: the least scale of the poses in the second
+_LOST = 10.0  # usual segments; a pose this uncertain starts afresh
+_ROUNDING = 1e-3
 
 
 class Fit(NamedTuple):
-    """`equations` are those of the segments that were kept, with their final weights.
+    """The model with its learned noise, its data, and the changes of its geometry that they give.
 
-    `driven` projects the sensor's travel onto the directions that the drive excited.
+    `slope` is the derivative of the flattened matrix by the changes, `residuals` are the segments',
+    `drift` is the root mean square error of the dead-reckoned position, and
+    `idle` is that of `excitation.Survey`.
     """
 
-    parameters: Parameters
-    unknowns: Unknowns
-    cov: Float[np.ndarray, "unknowns unknowns"]
-    equations: Equations
-    driven: Float[np.ndarray, "3 3"]
-    unexcited: tuple[str, ...]
-    slipped: Bool[np.ndarray, " segments"]
+    model: CalibrationModel
+    data: est.Data
+    changes: Float[Any, " changes"]
+    cov: Float[Any, "changes changes"]
+    slope: Float[Any, "entries changes"]
+    residuals: dict[str, Float[Any, "rows m"]]
+    drift: Float[Any, ""]
+    status: est.Status
+    idle: Any = None
 
-
-def fit_segments(segments: Segments, robot: Robot, mount: Mount, *, wheels: bool = True) -> Fit:
-    """With `wheels=False`, the wheels keep their geometry and only the mount is fitted."""
-    moving = _moving(segments.turn)
-    turn, travel = segments.turn[moving], segments.travel[moving]
-    excitation.check_agreement(turn, travel, robot)
-    motion, lengths = excitation.motion_of(turn, robot), excitation.lengths_of(robot)
-    mount = dataclasses.replace(mount, yaw=excitation.rough_yaw(motion, travel, mount))
-    parameters = Parameters.around(robot, mount, wheels=wheels)
-    unknowns, kept = np.zeros(parameters.factor.shape[1]), np.ones(len(turn), bool)
-    for number, dof in enumerate(_DOF_BY_ROUND):
-        matrix = parameters.matrix(unknowns)
-        inverse = np.linalg.pinv(matrix)
-        # The errors of the odometry, and then the wheels' disagreement among themselves.
-        components = np.vstack([inverse, linalg.null_space(matrix.T).T])
-        misfit = turn - travel @ matrix.T
-        errors = misfit @ components.T
-        floor = 1e-5 * np.abs(turn).max() * np.linalg.norm(components, axis=1)
-        std = np.maximum(_error_std(errors, motion, kept), floor)
-        if number >= 2:
-            kept = (np.abs(errors) < _OUTLIER * std).all(axis=1)
-        std *= _correlation_factor((errors / std)[kept])
-        # The regressor is the travel that the wheels report, since the sensor's noise would shrink
-        # the matrix. In a direction that was not driven they report only noise of their own.
-        idle = excitation.idle_directions(motion[kept])
-        stray = excitation.motion_of(matrix.T, robot) @ idle.T @ idle / lengths
-        driven = np.eye(3) - inverse @ robot.kinematics @ stray.T
-        regressor, whitening = turn @ (driven @ inverse).T, components / std[:, :, None]
-        design = np.einsum("sew,sm->sewm", whitening, regressor).reshape(*turn.shape, -1)
-        equations = Equations(design[kept], (errors / std + design @ matrix.ravel())[kept])
-        unknowns, cov = parameters.solve(equations, dof)
-
-    shares = errors[:, :3] * lengths / np.median(np.linalg.norm(motion, axis=1))
-    sizes = np.linalg.norm(shares, axis=1)
-    if (unexplained := np.percentile(sizes, 70)) > _MOST_UNEXPLAINED:
-        raise ValueError(
-            f"no kinematics fit this drive: {unexplained:.0%} of the motion stays unexplained; "
-            "check the wheels' order and signs, and that the streams share a clock"
+    def physical(self, robot: Robot, mount: Mount) -> tuple[Robot, Mount]:
+        position, radius, roller, (x, y, yaw) = self.model.geometry(self.changes)
+        yaw = (yaw + np.pi) % (2 * np.pi) - np.pi
+        return (
+            dataclasses.replace(robot, position=position, radius=radius, roller=roller),
+            dataclasses.replace(mount, x=number(x), y=number(y), yaw=number(yaw)),
         )
-    # The next segments undo the error that a lag between the clocks causes, but not that of a slip.
-    lasting = np.linalg.norm(ndimage.convolve1d(shares, np.ones(5), 0, mode="constant"), axis=1)
-    slipped = np.zeros(len(moving), bool)
-    slipped[moving] = ~kept & (np.minimum(sizes, lasting) > _LEAST_SLIP)
-    return Fit(parameters, unknowns, cov, equations, driven, excitation.named(idle), slipped)
 
 
-def _moving(turn: np.ndarray) -> Bool[np.ndarray, " segments"]:
-    sizes = np.linalg.norm(turn, axis=1)
-    moving = sizes > 0.02 * np.percentile(sizes, 98) if len(sizes) else sizes > 0
-    if moving.sum() < _FEWEST_SEGMENTS:
-        raise ValueError(
-            f"the wheels turn in {moving.sum()} usable pieces of the drive, and a calibration "
-            f"needs {_FEWEST_SEGMENTS}; drive for longer"
+def fit_geometry(
+    pieces: list[Segments], robot: Robot, mount: Mount, cost: Any, *, optical: bool, wheels: bool
+) -> Fit:
+    """With `wheels=False`, the wheels keep their geometry and only the mount is fitted.
+
+    Real wheels have errors that no matrix describes. The segments weigh all errors alike, while
+    dead reckoning suffers most from those that add up. So an optical fit is made again with the
+    poses, which decide between nearly equal fits. Their errors are far from independent, and the
+    covariance stays that of the segments, taken about the new estimate.
+    """
+    xp = namespace(pieces, robot, mount)
+    steps = jax.tree.map(
+        lambda *runs: xp.concatenate([xp.diff(x, axis=0, prepend=x[:1]) for x in runs]), *pieces
+    )
+    nothing = excitation.Survey(np.zeros(len(steps.turn), bool), np.zeros(()), np.zeros((3, 3)))
+    survey, status = decided(excitation.survey, nothing, steps.turn, steps.travel, robot, mount)
+    # The survey's number has no gradient, which the mount's own yaw must keep.
+    yaw = mount.yaw - stop_gradient(mount.yaw) + survey.yaw
+    model = _model(robot, xp.array([mount.x, mount.y, yaw]), cost, wheels)
+    data, pose, usual = _data(pieces, steps, survey, robot, optical)
+
+    fit = first = solved(_smooth, model, data, pose, np.asarray(_FIRST_NOISE))
+    xp = namespace(fit)
+    errors = xp.hstack([fit.residuals[name] for name in TRAVELS]) / usual
+    status = status.then(est.Status.of_check(excitation.check_explained, errors))
+    whitened = _whitened(fit)
+    cov = _widened(fit.cov, model.prior.scale, whitened)
+    if optical:
+        lost = _slipped(xp.nan_to_num(errors), whitened) | padded(
+            steps.breaks > _ROUNDING, len(pose), False
         )
-    return moving
+        # Of real wheels' errors, most are in the direction in which they move.
+        motion = (data.u.travel / usual) ** 2
+        spread = xp.sqrt(motion + _CROSSTALK * (1 + motion.sum(axis=1, keepdims=True)))
+        inputs = data.u._replace(lost=lost[:, None] * _LOST * usual, spread=spread * usual)
+        data = eqx.tree_at(lambda data: (data.y["pose"], data.u), data, (pose, inputs))
+        fit = solved(_smooth, model, data, pose, xp.asarray(_DRIFT_SHARE * first.drift))
+        cov += xp.outer(fit.changes - first.changes, fit.changes - first.changes)
+    solving = first.status.then(fit.status) if optical else fit.status
+    solving.announce("the geometry")
+    return fit._replace(cov=cov, status=status.then(solving), idle=survey.idle)
 
 
-def _error_std(errors: np.ndarray, motion: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """Each component's variance as a constant plus a share of the square of each kind of motion."""
-    features = np.column_stack([np.ones(len(motion)), motion**2])
-    count, squares = kept.sum(), errors[kept] ** 2
-    pooling, known = 0.02 + 8 / (10 + count), features[kept]
-    variance = np.tile(np.percentile(squares, 68, axis=0) + 1e-30, (len(motion), 1))
-    shares = variance[0] / (4 * known.mean(axis=0)[:, None] + 1e-30)
-    for _ in range(3):
-        # Clipping keeps a slip from raising the variance that it is judged by.
-        clipped, weights = np.minimum(squares, 9 * variance[kept]), variance[kept] ** -2
-        # Each share is scaled by the ratio of the squares seen to those that it predicts.
-        seen = known.T @ (weights * clipped)
-        for _ in range(_VARIANCE_ROUNDS):
-            shares *= seen / (known.T @ (weights * (known @ shares)) + 1e-30)
-        variance = (1 - pooling) * features @ shares + pooling * clipped.mean(axis=0) + 1e-30
-    return np.sqrt(variance * count / max(count - 3, 1))
+@est.cached_jit
+def _smooth(model: CalibrationModel, data: est.Data, pose: Any, least_drift: Any) -> Fit:
+    result: Any = est.smooth(
+        model,
+        data,
+        est.GaussNewton(tolerance=_TOLERANCE, exact_curvature=False),
+        static=model.priors,
+        initial=pose,
+        learn_scales=dict.fromkeys(model.noise, _LEAST_NOISE)
+        | {"pose": least_drift / _FIRST_NOISE},
+        throw=False,
+    )
+    noise = {name: level * result.scales[name] for name, level in model.noise.items()}
+    changes = result.params["changes"]
+    return Fit(
+        model=dataclasses.replace(model, noise=noise),
+        data=data,
+        changes=changes,
+        cov=result.params_cov,
+        slope=jax.jacfwd(model.kinematics)(changes).reshape(-1, len(changes)),
+        residuals={name: result.residuals[name] for name in model.noise if name != "pose"},
+        drift=jnp.sqrt(
+            jnp.mean((result.mean - pose)[:, :2] ** 2, where=data.active[:, None]) + 1e-12
+        ),
+        status=result.status,
+    )
 
 
-def _correlation_factor(whitened: np.ndarray) -> np.ndarray:
+def _model(robot: Robot, mount: Any, cost: Any, wheels: bool) -> CalibrationModel:
+    """A wheel's radius, roller angle and distance are the three numbers of its row in the matrix,
+    so any matrix can be reached. The prior makes it physical."""
+    xp, count = namespace(robot), len(robot.names)
+    # The rollers of Mecanum wheels err together as mirror images.
+    patterns = np.ones(count), xp.sin(2 * robot.roller), np.ones(count)
+    factor = np.diag(np.append(np.zeros(3 * count), _MOUNT_SPREAD))
+    for i, (pattern, shared, own) in enumerate(
+        zip(patterns, _SHARED_SPREAD, _OWN_SPREAD, strict=True)
+    ):
+        block = xp.linalg.cholesky(shared**2 * xp.outer(pattern, pattern) + own**2 * np.eye(count))
+        factor = factor + xp.pad(block, (i * count, (2 - i) * count + 3)) * (1 if wheels else _HELD)
+    sensors = [*TRAVELS, "pose"] + ["disagreement"] * (count > 3)
+    return CalibrationModel(
+        position=robot.position,
+        radius=robot.radius,
+        heading=robot.heading,
+        roller=robot.roller,
+        mount=mount,
+        changes=np.zeros(len(factor)),  # type: ignore[arg-type]
+        prior=est.Gaussian(factor),
+        redundant=xp.linalg.svd(
+            stop_gradient(robot.kinematics) if xp is not np else robot.kinematics
+        )[0][:, 3:],
+        noise=dict.fromkeys(sensors, np.asarray(_FIRST_NOISE)),  # type: ignore[arg-type]
+        cost=est.StudentT(1.0, dof=_DEFAULT_DOF) if cost is None else cost,
+    )
+
+
+def _data(
+    pieces: list[Segments], steps: Segments, survey: excitation.Survey, robot: Robot, optical: bool
+) -> tuple[est.Data, Float[Any, "rows 3"], Float[Any, "3"]]:
+    """The rows without their poses, the poses, and the size of a usual segment in m, m and rad."""
+    xp, moving, lengths = (
+        namespace(steps, survey, robot),
+        survey.moving,
+        excitation.lengths_of(robot),
+    )
+    # In a direction that was not driven, the wheels report only noise of their own.
+    stray = excitation.motion_of(np.eye(len(robot.names)), robot) @ survey.idle / lengths
+    driven = np.eye(len(robot.names)) - stray @ robot.kinematics.T
+
+    def relative(squares: Any) -> tuple[Any, Any]:
+        mean = (squares * moving).sum() / moving.sum()
+        return xp.where(moving, squares / mean, 1), xp.sqrt(mean)
+
+    motion, size = relative((excitation.motion_of(steps.turn, robot) ** 2).sum(axis=1))
+    # Half of the wheels' variance grows with the motion, and half is the same for all segments.
+    creep, usual = xp.sqrt((1 + motion) / 2), size / lengths
+    spread = (
+        creep[:, None] if optical else relative(steps.elapsed**2)[0][:, None] ** (_DRIFT_POWERS / 2)
+    )
+    pose, swept = xp.concatenate([piece.pose for piece in pieces]), steps.swept @ driven
+    inputs = Segment(
+        turn=steps.turn @ driven,
+        travel=steps.travel,
+        moving=moving,
+        spun=steps.spun @ driven,
+        swept=xp.stack([swept.real, swept.imag], axis=1),
+        heading=pose[:, 2] - steps.pose[:, 2] / 2,
+        spread=spread * usual,
+        rolled=creep * size / robot.radius.mean(),
+        lost=np.zeros(pose.shape),  # type: ignore[arg-type]
+    )
+    rows = {"pose": np.full(pose.shape, np.nan)}, inputs
+    ends = np.cumsum([0] + [len(piece.turn) for piece in pieces])
+    runs = [
+        est.Data(np.arange(b - a), *take(rows, slice(a, b))) for a, b in itertools.pairwise(ends)
+    ]
+    data = est.Data.join(runs).pad()
+    return data, padded(pose, len(data.dt)), usual
+
+
+def _whitened(fit: Fit) -> Float[Any, "rows wheels"]:
+    """The segments' residuals in standard deviations, or zero."""
+    u, noise, xp = fit.data.u, fit.model.noise, namespace(fit)
+    sizes = dict(zip(TRAVELS, u.spread.T, strict=True), disagreement=u.rolled)
+    parts = [
+        xp.nan_to_num(x) / (noise[name] * sizes[name][:, None]) for name, x in fit.residuals.items()
+    ]
+    return xp.hstack(parts) / fit.model.cost.scale
+
+
+def _widened(cov: Any, prior_factor: Any, whitened: Any) -> Any:
     """Neighbouring segments with like errors hold less information than their number suggests."""
-    lagged = (whitened[1:] * whitened[:-1]).sum(axis=0) / ((whitened**2).sum(axis=0) + 1e-30)
-    return np.sqrt(1 + 2 * lagged.clip(0))
+    xp = namespace(cov, whitened)
+    errors = xp.where(abs(whitened) < _OUTLIER, whitened, 0)
+    lagged = (errors[1:] * errors[:-1]).sum(axis=0) / ((errors**2).sum(axis=0) + 1e-12)
+    excess, prior = 2 * xp.maximum(lagged.max(), 0), prior_factor @ prior_factor.T
+    return (1 + excess) * cov @ xp.linalg.solve(prior + excess * cov, prior)
+
+
+def _slipped(errors: Any, whitened: Any) -> Bool[Any, " rows"]:
+    """The next segments undo the error that a lag between the clocks causes, but not a slip's."""
+    xp = namespace(errors)
+    lasting = xp.stack([xp.convolve(x, np.ones(_SLIP_ROWS), "same") for x in errors.T], axis=1)
+    smaller = xp.minimum((errors**2).sum(axis=1), (lasting**2).sum(axis=1))
+    return (abs(whitened) > _OUTLIER).any(axis=1) & (smaller > _LEAST_SLIP**2)

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import estimation as est
+from estimation.arrays import take
 
-from .model import InertialInput, build_model
-from .navigation import Navigation, described, slipping
+from .model import InertialInput, WheelInput
+from .navigation import Navigation, described
 from .noise import Noise
-from .prepare import LONGEST_WINDOW, aligned, means_between, wheel_input, wheel_rates
+from .prepare import LONGEST_WINDOW, UNREAD, build_model, means_between, to_chassis, wheel_rates
 from .robot import as_robot
 
 _MEMORY = 4 * LONGEST_WINDOW  # s of the IMU's past, for wheel readings that come late
@@ -26,6 +27,7 @@ class Navigator:
     Args:
         robot: a `Calibration`, a `Robot` or a kinematic matrix.
         imu: whether every step brings `gyr` and `acc`. If not, each brings `wheel_angle`.
+        cost: the kind of the wheels' noise, as in `navigate`.
     """
 
     def __init__(
@@ -35,9 +37,11 @@ class Navigator:
         imu: bool = True,
         noise: Noise | None = None,
         start: ArrayLike = (0.0, 0.0, 0.0),
+        cost: est.Cost | None = None,
     ) -> None:
-        self._robot, self._noise, self._imu = as_robot(robot), noise or Noise(), imu
-        self._model = build_model(self._robot, self._noise, start, imu=imu)
+        self._robot, self._imu = as_robot(robot), imu
+        self._model = build_model(self._robot, noise or Noise(), start, cost, imu=imu)
+        self._to_chassis = to_chassis(self._robot.imu)
         # A wheel that is rejected for long is slipping, which each step reports.
         self._stream = est.Stream(self._model, dtype=np.float64, watch=False)
         self._slip = np.zeros(len(self._robot.names), bool)
@@ -59,7 +63,7 @@ class Navigator:
         Leave `wheel_angle` out between readings. One that is no newer than the last is ignored.
         """
         count, reading = len(self._slip), self._reading
-        rates, std, edges = np.full(count, np.nan), 1.0, None
+        rates, encoders, edges = np.full(count, np.nan), UNREAD, None
         if wheel_angle is not None or not self._imu:
             stamp = t if wheel_t is None or not self._imu else wheel_t
             angles = _vector(wheel_angle, count, "wheel_angle")
@@ -68,14 +72,14 @@ class Navigator:
             if reading is not None and stamp > reading[0]:
                 edges, both = np.array([reading[0], stamp]), np.stack([reading[1], angles])
                 resolution = (self._robot.tick or 0) / math.sqrt(12)
-                (rates,), (std,) = wheel_rates(edges, both, self._noise, resolution)
+                rates, encoders = take(wheel_rates(edges, both, resolution), 0)
             if reading is None or stamp > reading[0]:
                 reading = stamp, angles
 
         u: Any
         sample, history = self._sample, self._history
         if self._imu:
-            sample = aligned(_vector(gyr, 3, "gyr"), _vector(acc, 3, "acc"), self._robot.imu)
+            sample = self._to_chassis @ np.append(_vector(gyr, 3, "gyr"), _vector(acc, 3, "acc"))
             mean, history = self._integrated(t, sample)
             window, lag = mean, 0.0
             if edges is None or edges[0] < history[0, 0] or np.ptp(edges) > LONGEST_WINDOW:
@@ -83,17 +87,20 @@ class Navigator:
             else:
                 (window,) = means_between(history[:, 0], history[:, 1:], edges)
                 lag = t - edges.mean()
-            u = InertialInput(mean, window, lag, std)  # type: ignore[arg-type]
+            u = InertialInput(mean, window, lag, encoders)  # type: ignore[arg-type]
         elif gyr is not None or acc is not None:
             raise ValueError("this navigator was made with imu=False, but got an IMU sample")
         else:
-            u = wheel_input(self._robot, rates, std)
+            u = WheelInput(np.nan_to_num(rates), encoders)  # type: ignore[arg-type]
 
         result = self._stream.step(t, {"wheels": tuple(rates)}, u)
         self._reading, self._sample, self._history = reading, sample, history
+        found = described(self._model, result.mean, result.cov, u, rates)
         if np.isfinite(rates[0]):
-            self._slip = slipping(np.asarray(result.weights["wheels"]), u, self._model)
-        return described(self._model, t, result.mean, np.asarray(result.cov), u, self._slip)
+            self._slip = found["slip"]
+        return Navigation(
+            t=t, **found | {"slip": self._slip}, model=self._model, status=result.status
+        )
 
     def _integrated(self, t: float, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean over the step, and the history with it."""

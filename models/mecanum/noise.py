@@ -3,13 +3,20 @@
 import dataclasses
 import math
 
+from estimation.arrays import is_traced
+
+from .tracing import pytree
+
 # A Student-t cost with this many degrees of freedom is Gaussian, and shares its compiled code.
 GAUSSIAN_DOF = 1e8
 
 
+@pytree()
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Noise:
     """Standard deviations. The defaults suit a calibrated MEMS IMU on an indoor floor.
+
+    It is a pytree, so `est.tune` can tune it and `est.load_params` can read it.
 
     Attributes:
         gyr: the gyroscope's noise density, in rad/s/√Hz.
@@ -38,6 +45,6 @@ class Noise:
     dof: float = 3.0
 
     def __post_init__(self) -> None:
-        for name, value in dataclasses.asdict(self).items():
-            if not (value > 0 and (math.isfinite(value) or name == "dof")):
+        for name, value in vars(self).items():
+            if not (is_traced(value) or (value > 0 and (math.isfinite(value) or name == "dof"))):
                 raise ValueError(f"the noise's {name} must be a positive number, not {value}")

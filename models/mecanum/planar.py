@@ -6,8 +6,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .robot import Mount, Robot
-from .run import namespace, running_sum
+from estimation.arrays import namespace
+
+from .robot import Mount, Robot, pseudo_inverse
+from .run import running_sum
 
 
 def odometry(
@@ -17,28 +19,29 @@ def odometry(
 
     `kinematics` is a (wheels, 3) matrix, or a `Robot` or `Calibration` for its own.
     """
-    angles, origin = np.asarray(wheel_angle, float), np.asarray(start, float)
-    matrix = np.asarray(getattr(kinematics, "kinematics", kinematics), float)
+    matrix = getattr(kinematics, "kinematics", kinematics)
+    xp = namespace(wheel_angle, matrix, start)
+    angles, matrix, origin = (xp.asarray(x, float) for x in (wheel_angle, matrix, start))
     Robot.from_kinematics(matrix)
     if angles.ndim != 2 or angles.shape[1] != len(matrix) or len(angles) < 2:
         raise ValueError(f"wheel_angle has shape {angles.shape}, but needs (N ≥ 2, {len(matrix)})")
-    if not (np.isfinite(angles).all() and origin.shape == (3,) and np.isfinite(origin).all()):
+    if origin.shape != (3,) or (xp is np and not np.isfinite(np.append(angles, origin)).all()):
         raise ValueError("odometry needs finite wheel angles, and a finite start of x, y and yaw")
-    return reckon(np.diff(angles, axis=0) @ np.linalg.pinv(matrix).T, origin)
+    return reckon(xp.diff(angles, axis=0) @ pseudo_inverse(matrix).T, origin)
 
 
 def reckon(steps: Float[Any, "steps 3"], start: np.ndarray) -> Float[Any, "n 3"]:
     """Chain steps of body-frame travel, each along an arc."""
     yaw = start[2] + running_sum(steps[:, 2])
-    place = as_complex(start) + running_sum(as_complex(steps) * _chords(yaw))
+    place = as_complex(start) + running_sum(as_complex(steps) * chords(yaw))
     return namespace(steps).column_stack([place.real, place.imag, yaw])
 
 
-def body_travel(pose: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 3"]:
-    """The running integral of the body-frame (vx, vy, yaw rate): what the wheels count."""
-    yaw = np.unwrap(pose[:, 2])
-    travel = running_sum(np.diff(as_complex(pose)) / _chords(yaw))
-    return np.column_stack([travel.real, travel.imag, yaw - yaw[0]])
+def body_steps(pose: Float[Any, "n 3"]) -> Float[Any, "n-1 3"]:
+    """The body-frame travel between poses with unwrapped yaw: what the wheels count."""
+    xp = namespace(pose)
+    travel = xp.diff(as_complex(pose)) / chords(pose[:, 2])
+    return xp.column_stack([travel.real, travel.imag, xp.diff(pose[:, 2])])
 
 
 def mounted(pose: Float[np.ndarray, "... 3"], mount: Mount) -> Float[np.ndarray, "... 3"]:
@@ -51,7 +54,7 @@ def as_complex(rows: np.ndarray) -> np.ndarray:
     return rows[..., 0] + 1j * rows[..., 1]
 
 
-def _chords(yaw: np.ndarray) -> np.ndarray:
+def chords(yaw: np.ndarray) -> np.ndarray:
     """The displacement per unit of body-frame travel along each step's arc."""
     xp, turns = namespace(yaw), yaw[1:] - yaw[:-1]
     return xp.exp(1j * (yaw[:-1] + turns / 2)) * xp.sinc(turns / (2 * np.pi))

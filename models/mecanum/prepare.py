@@ -1,52 +1,71 @@
-"""From measurements to the models' rows. A recording and a live stream share these steps."""
+"""From a run to the navigation models and their rows. A live stream shares these steps."""
 
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float
-from scipy.spatial.transform import Rotation
+from jaxtyping import Bool, Float
 
 import estimation as est
+from estimation import inertial
+from estimation.arrays import is_traced, namespace, on_host
 
-from .model import FEWEST_TO_BLAME, InertialInput, WheelInput
-from .noise import Noise
+from .model import Encoders, InertialInput, InertialModel, WheelInput, WheelModel
+from .noise import GAUSSIAN_DOF, Noise
+from .preprocessing import angle_noise
 from .robot import Mount, Robot
-from .run import integral, interpolate, namespace
+from .run import Run, interpolate, running_sum
 
-SLIP = 4.0  # standard deviations
 LONGEST_WINDOW = 0.5  # s between two wheel readings that the IMU can still bridge
+UNREAD = Encoders(0.0, 0.0)  # type: ignore[arg-type]
+_BURST = 0.25  # of a longish step
+_LEAST_UPRIGHT = 0.85  # the cosine of the largest tilt of a rightly mounted IMU
 
 
-def aligned(gyr: np.ndarray, acc: np.ndarray, mount: Mount) -> Float[np.ndarray, "... 6"]:
-    """(gyr, acc) in the chassis's axes."""
-    rotation = Rotation.from_euler("xyz", [mount.roll, mount.pitch, mount.yaw]).as_matrix()
-    return np.concatenate([gyr @ rotation.T, acc @ rotation.T], axis=-1)
+def build_model(robot: Robot, noise: Noise, start: Any, cost: Any, *, imu: bool) -> Any:
+    origin = namespace(start).asarray(start, float)
+    if origin.shape != (3,) or not (is_traced(origin) or np.isfinite(origin).all()):
+        raise ValueError(f"start must be a finite x, y and yaw, not {start}")
+    check_cost(cost)
+    xp = namespace(robot, noise)
+    levels = vars(noise) | {"dof": xp.minimum(noise.dof, GAUSSIAN_DOF)}
+    shared = robot.kinematics, origin, {name: xp.asarray(x, float) for name, x in levels.items()}
+    if imu:
+        return InertialModel(
+            *shared, xp.array([robot.imu.x, robot.imu.y], float), cost=on_host(cost)
+        )
+    return WheelModel(*shared, xp.asarray(robot.size), cost=on_host(cost))
+
+
+def check_cost(cost: Any) -> None:
+    if not isinstance(cost, est.Cost | None):
+        raise TypeError(f"cost must be an est.Cost, such as est.StudentT(1.0), not {cost!r}")
+    if cost is not None and (cost.scale.ndim or not (is_traced(cost.scale) or cost.scale > 0)):
+        raise ValueError(
+            f"the cost's scale multiplies the wheels' own noise, so it must be one positive "
+            f"number, not {cost.scale}"
+        )
+
+
+def to_chassis(mount: Mount) -> Float[Any, "6 6"]:
+    """The matrix that turns (gyr, acc) into the chassis's axes."""
+    xp = namespace(mount)
+    turns = inertial.quat_exp(xp.diag(xp.array([mount.roll, mount.pitch, mount.yaw], float)))
+    roll, pitch, yaw = inertial.quat_to_matrix(turns)
+    return xp.kron(np.eye(2), yaw @ pitch @ roll)
+
+
+def aligned(run: Run, mount: Mount) -> Float[Any, "n 6"]:
+    return namespace(run.gyr, run.acc).hstack([run.gyr, run.acc]) @ to_chassis(mount).T
 
 
 def wheel_rates(
-    t: np.ndarray, angles: Any, noise: Noise, angle_std: float
-) -> tuple[Float[Any, "intervals wheels"], Float[Any, " intervals"]]:
-    """The mean rates between successive readings, and their standard deviation."""
+    t: np.ndarray, angles: Any, angle_std: Any
+) -> tuple[Float[Any, "intervals wheels"], Encoders]:
+    """The mean rates between successive readings, and what their noise depends on."""
     xp, spans = namespace(angles), np.diff(t)
     rates = xp.diff(angles, axis=0) / spans[:, None]
-    # The median keeps a spinning wheel from widening its own tolerance.
-    creep = noise.creep**2 * xp.median(rates**2, axis=1)
-    return rates, xp.sqrt(noise.wheel_rate**2 + creep + 2 * (angle_std / spans) ** 2)
-
-
-def wheel_input(robot: Robot, rates: np.ndarray, std: Any) -> WheelInput:
-    """For one row or for all. The part of the rates that no motion explains measures the slip."""
-    matrix, limit = robot.kinematics, (SLIP * np.asarray(std)[..., None]) ** 2
-    redundant = np.eye(len(matrix)) - matrix @ np.linalg.pinv(matrix)
-    misfit = rates @ redundant
-    conflict = np.sum(misfit**2, axis=-1, keepdims=True)
-    # A wheel is to blame if the others agree without it, and that holds for no other wheel.
-    excess = misfit / np.maximum(np.diag(redundant), 1e-9)
-    suspect = (conflict > limit) & (conflict - excess * misfit < limit)
-    blamed = suspect & (suspect.sum(axis=-1, keepdims=True) == 1)
-    unlocated = (conflict > limit) & (len(matrix) < FEWEST_TO_BLAME)
-    speed = np.where(unlocated, np.sqrt(conflict) * robot.radius.mean() / 2, 0.0)[..., 0]
-    return WheelInput(std, speed, np.where(blamed, excess, 0.0))  # type: ignore[arg-type]
+    return rates, Encoders(xp.median(rates**2, axis=1), 2 * (angle_std / spans) ** 2)
 
 
 def means_between(t: np.ndarray, totals: Any, edges: np.ndarray) -> Any:
@@ -55,12 +74,39 @@ def means_between(t: np.ndarray, totals: Any, edges: np.ndarray) -> Any:
     return (at_edges[1:] - at_edges[:-1]) / np.diff(edges)[:, None]
 
 
-def inertial_data(
-    t: np.ndarray, imu: Any, wheel_t: np.ndarray, angles: Any, noise: Noise, angle_std: float
-) -> est.Data:
-    """One row per IMU sample, which takes the last wheel reading made since the row before."""
-    xp, rows = namespace(imu), np.searchsorted(t, wheel_t)
-    taken = (wheel_t >= t[0]) & (rows < len(t)) & (np.diff(rows, append=len(t) + 1) > 0)
+def step_means(t: np.ndarray, samples: Any) -> tuple[Any, Any]:
+    """The samples' mean over the step that ends at each, and their running integral."""
+    means = namespace(samples).concatenate([samples[:1], (samples[1:] + samples[:-1]) / 2])
+    return means, running_sum(means[1:] * np.diff(t)[:, None])
+
+
+def wheel_data(run: Run, robot: Robot) -> tuple[est.Data, np.ndarray]:
+    """One row per wheel reading, and which rows have a rate: all but the first."""
+    interval = np.arange(len(run.t)) - 1
+    found = wheel_rates(run.t, run.wheel_angle, angle_noise(run, robot))
+    measured, inputs = _placed(found[0], interval, np.nan), _placed(found, interval, 0.0)
+    return est.Data(run.t, {"wheels": tuple(measured.T)}, WheelInput(*inputs)), interval >= 0
+
+
+def readings_taken(run: Run) -> Bool[np.ndarray, " n"]:
+    """The last wheel reading before each IMU sample.
+
+    Readings that are stamped on arrival come in bursts, of which only the last is on time.
+    """
+    t, rows = run.imu_t, np.searchsorted(run.imu_t, run.t)
+    burst = np.diff(run.t, append=np.inf) < _BURST * np.percentile(np.diff(run.t), 75)
+    taken = (run.t >= t[0]) & (rows < len(t)) & ~burst
+    taken[taken] = np.diff(rows[taken], append=len(t)) > 0
+    return taken
+
+
+def inertial_data(run: Run, robot: Robot) -> tuple[est.Data, np.ndarray]:
+    """One row per IMU sample, which takes the last wheel reading made since the row before.
+
+    Also returns which rows have a rate.
+    """
+    t, wheel_t, imu = run.imu_t, run.t, aligned(run, robot.imu)
+    rows, taken = np.searchsorted(t, wheel_t), readings_taken(run)
     stamps, rows = wheel_t[taken], rows[taken][1:]
     short = np.diff(stamps) <= LONGEST_WINDOW
     if not short.any():
@@ -71,13 +117,37 @@ def inertial_data(
         )
     interval = np.full(len(t), -1)
     interval[rows[short]] = np.flatnonzero(short)
-    read = interval >= 0
-    steps = xp.concatenate([imu[:1], (imu[1:] + imu[:-1]) / 2])
-    rates, std = wheel_rates(stamps, angles[taken], noise, angle_std)
+    steps, totals = step_means(t, imu)
+    rates, encoders = wheel_rates(stamps, run.wheel_angle[taken], angle_noise(run, robot))
     inputs = InertialInput(
         step=steps,
-        window=xp.where(read[:, None], means_between(t, integral(t, imu), stamps)[interval], steps),
-        lag=xp.where(read, t - (stamps[interval] + stamps[interval + 1]) / 2, 0.0),
-        wheel_std=xp.where(read, std[interval], 1.0),
+        window=_placed(means_between(t, totals, stamps), interval, steps),
+        lag=np.where(interval >= 0, t - (stamps[interval] + stamps[interval + 1]) / 2, 0.0),  # type: ignore[arg-type]
+        encoders=_placed(encoders, interval, 0.0),
     )
-    return est.Data(t, {"wheels": tuple(xp.where(read, rates[interval].T, np.nan))}, inputs)
+    return est.Data(t, {"wheels": tuple(_placed(rates, interval, np.nan).T)}, inputs), interval >= 0
+
+
+def check_imu(run: Run, mount: Mount) -> est.Status:
+    """Its units, and that the mount turns it upright."""
+    status = inertial.check_units(run.imu_t, gyr=run.gyr, acc=run.acc)
+    return status.then(est.Status.of_check(_check_upright, run.acc @ to_chassis(mount)[3:, 3:].T))
+
+
+def _check_upright(acc: np.ndarray) -> None:
+    up = np.median(acc, axis=0)
+    if not up[2] > _LEAST_UPRIGHT * np.linalg.norm(up):
+        raise ValueError(
+            f"turned by the robot's IMU mount, the accelerometer reads {np.round(up, 1).tolist()} "
+            "m/s² and not +g along z; correct the mount, or calibrate with the IMU to find it"
+        )
+
+
+def _placed(values: Any, interval: np.ndarray, fill: Any) -> Any:
+    """For each row the values of its interval, or `fill` where that is -1."""
+
+    def place(x: Any) -> Any:
+        read = (interval >= 0).reshape(-1, *[1] * (x.ndim - 1))
+        return namespace(x, fill).where(read, x[interval], fill)
+
+    return jax.tree.map(place, values)

@@ -1,6 +1,7 @@
 """From raw counters and markers to wheel angles and planar poses."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -8,11 +9,16 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+import estimation as est
+from estimation.arrays import namespace
+
 from .robot import Robot
 from .run import Run, interpolate, running_sum
+from .tracing import decided, number
 
 _SPIKE_WINDOW = 0.3  # s
 _SMALLEST_SPIKE = np.array([0.02, 0.02, 0.05, 0.05])  # x, y, cos yaw, sin yaw
+_WHOLE_TURN = np.array([0, 0, 2 * np.pi])
 
 
 def wheel_angles(ticks: ArrayLike, robot: Robot) -> Float[np.ndarray, "n wheels"]:
@@ -96,7 +102,8 @@ def planar_pose(position: ArrayLike, quat: ArrayLike) -> Float[np.ndarray, "n 3"
 
 def tilt_of(up: np.ndarray) -> tuple[float, float]:
     """The roll and pitch of a frame in which `up` is the vertical."""
-    return float(np.arctan2(up[1], up[2])), float(np.arctan2(-up[0], np.hypot(up[1], up[2])))
+    xp = namespace(up)
+    return number(xp.arctan2(up[1], up[2])), number(xp.arctan2(-up[0], xp.hypot(up[1], up[2])))
 
 
 def clean_pose(run: Run) -> Run:
@@ -104,35 +111,52 @@ def clean_pose(run: Run) -> Run:
 
     A pose is stale if it repeats the last exactly although the wheels have turned since.
     """
+    return cleaned(run)[0]
+
+
+def cleaned(run: Run) -> tuple[Run, est.Status]:
+    """`clean_pose`, and whether any poses are left."""
     if run.pose is None:
-        return run
-    rows = np.flatnonzero(np.isfinite(run.pose[:, 0]))
-    fresh = np.diff(run.pose[rows], axis=0, prepend=np.nan).any(axis=1)
-    last_fresh = np.maximum.accumulate(np.where(fresh, np.arange(len(rows)), 0))
-    wheels = interpolate(run.t, run.wheel_angle, run.pose_t[rows])
-    rows = rows[(wheels == wheels[last_fresh]).all(axis=1)]
+        return run, est.Status.success()
+    wheels = interpolate(run.t, run.wheel_angle, run.pose_t)
+    turns, status = decided(
+        lambda *readings: _whole_turns(run.pose_t, *readings),
+        np.zeros(len(run.pose_t)),
+        run.pose,
+        wheels,
+    )
+    return dataclasses.replace(run, pose=run.pose + turns[:, None] * _WHOLE_TURN), status
+
+
+def _whole_turns(t: np.ndarray, pose: np.ndarray, wheels: np.ndarray) -> np.ndarray:
+    """How many turns unwrap each pose's yaw, or NaN for a pose to blank."""
+    rows = np.flatnonzero(np.isfinite(pose[:, 0]))
+    fresh = np.diff(pose[rows], axis=0, prepend=np.nan).any(axis=1)
+    last_fresh = np.maximum.accumulate(np.where(fresh, rows, 0))
+    rows = rows[(wheels[rows] == wheels[last_fresh]).all(axis=1)]
     if len(rows) < 2:
         raise ValueError("the pose never changes although the wheels turn")
 
-    x, y, yaw = run.pose[rows].T
+    x, y, yaw = pose[rows].T
     values = np.column_stack([x, y, np.cos(yaw), np.sin(yaw)])
-    half = max(2, round(_SPIKE_WINDOW / 2 / np.median(np.diff(run.pose_t[rows]))))
+    half = max(2, round(_SPIKE_WINDOW / 2 / np.median(np.diff(t[rows]))))
     offsets = np.abs(values - ndimage.median_filter(values, (2 * half + 1, 1), mode="nearest"))
     # The usual step holds both the noise and the motion between samples.
     usual = np.percentile(np.abs(np.diff(values, axis=0)), 75, axis=0)
-    rows = rows[(offsets <= np.maximum(4 * usual, _SMALLEST_SPIKE)).all(axis=1)]
+    kept = (offsets <= np.maximum(4 * usual, _SMALLEST_SPIKE)).all(axis=1)
 
-    pose = np.full_like(run.pose, np.nan)
-    pose[rows] = run.pose[rows]
-    pose[rows, 2] = np.unwrap(pose[rows, 2])
-    return dataclasses.replace(run, pose=pose)
+    turns = np.full(len(t), np.nan)
+    turns[rows[kept]] = np.round((np.unwrap(yaw[kept]) - yaw[kept]) / _WHOLE_TURN[2])
+    return turns
 
 
-def angle_noise(run: Run, robot: Robot) -> float:
+def angle_noise(run: Run, robot: Robot) -> Any:
     """The standard deviation of one wheel reading: from the tick, or else from its roughness."""
     if robot.tick is not None:
         return robot.tick / np.sqrt(12)
-    angles = run.wheel_angle
-    roughness = np.abs(np.diff(angles, 3, axis=0))[angles[3:] != angles[:-3]]
+    angles, xp = run.wheel_angle, namespace(run.wheel_angle)
+    if len(angles) <= 3:
+        return 0.0
+    roughness, moved = xp.abs(xp.diff(angles, 3, axis=0)), angles[3:] != angles[:-3]
     # Three quarters of |N(0, 20 σ²)| lie below 5.1 σ. The median of whole ticks can be zero.
-    return float(np.percentile(roughness, 75) / 5.1) if len(roughness) else 0.0
+    return xp.nanpercentile(xp.where(moved | ~moved.any(), roughness, np.nan), 75) / 5.1

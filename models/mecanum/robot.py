@@ -8,7 +8,12 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from estimation.arrays import is_traced, namespace
 
+from .tracing import number, pytree
+
+
+@pytree()
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Mount:
     """Where a sensor sits on the chassis, whose x is forward, y left and z up.
@@ -24,10 +29,11 @@ class Mount:
     roll: float = 0.0
 
     def __post_init__(self) -> None:
-        if not np.isfinite(dataclasses.astuple(self)).all():
+        if not is_traced(self) and not np.isfinite(dataclasses.astuple(self)).all():
             raise ValueError(f"a mount must be finite, not {self}")
 
 
+@pytree("names", "ticks_per_turn", "gear_ratio", "counter_bits")
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Robot:
     """Three or more Mecanum or omni wheels. One number for a wheel property serves all wheels.
@@ -57,24 +63,28 @@ class Robot:
     marker: Mount = Mount()
 
     def __post_init__(self) -> None:
-        position = np.array(self.position, float)
+        xp = namespace(self.position, self.radius, self.heading, self.roller)
+        position = xp.array(self.position, float)
         if position.ndim != 2 or position.shape[1] != 2 or len(position) < 3:
+            two = ". Two wheels, as in a differential drive, are not supported"
             raise ValueError(
                 f"position needs x and y for three or more wheels, but has shape {position.shape}"
+                + two * (position.shape == (2, 2))
             )
         count, values = len(position), {"position": position}
         for name in ("radius", "heading", "roller"):
-            value = np.asarray(getattr(self, name), float)
+            value = xp.asarray(getattr(self, name), float)
             if value.shape not in ((), (count,)):
                 raise ValueError(f"{name} has shape {value.shape}, but there are {count} wheels")
-            values[name] = np.full(count, value)
+            values[name] = xp.full(count, value)
+        vars(self).update(values, names=tuple(self.names or map(str, range(1, count + 1))))
+        if len(self.names) != count or len(set(self.names)) != count:
+            raise ValueError(f"{count} wheels need {count} different names, not {self.names}")
+        if xp is not np:
+            return
         for name, value in values.items():
             if not np.isfinite(value).all():
                 raise ValueError(f"{name} must be finite, not {value.tolist()}")
-            object.__setattr__(self, name, value)
-        object.__setattr__(self, "names", tuple(self.names or map(str, range(1, count + 1))))
-        if len(self.names) != count or len(set(self.names)) != count:
-            raise ValueError(f"{count} wheels need {count} different names, not {self.names}")
         for name in ("radius", "gear_ratio", "ticks_per_turn", "counter_bits"):
             if (value := getattr(self, name)) is not None and not np.all(np.asarray(value) > 0):
                 raise ValueError(f"{name} must be positive, not {value}")
@@ -90,7 +100,7 @@ class Robot:
         """
         corners = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
         return cls(
-            position=corners * [wheelbase / 2, track / 2],
+            position=corners * namespace(wheelbase, track).array([wheelbase, track]) / 2,
             radius=radius,
             roller=-math.pi / 4 * corners.prod(axis=1),
             **{"names": ("fl", "fr", "rl", "rr"), **fields},
@@ -102,25 +112,27 @@ class Robot:
 
         A matrix fixes only each wheel's lever, so the wheels are put nearest to the centre.
         """
-        matrix = np.asarray(kinematics, float)
-        if matrix.ndim != 2 or matrix.shape[1] != 3 or not np.isfinite(matrix).all():
+        xp = namespace(kinematics)
+        matrix = xp.asarray(kinematics, float)
+        if matrix.ndim != 2 or matrix.shape[1] != 3 or (xp is np and not np.isfinite(matrix).all()):
             raise ValueError(
                 "the kinematics must be a finite (wheels, 3) matrix from (vx, vy, yaw rate) to "
                 f"wheel rates, but has shape {matrix.shape}"
             )
-        _require_full_rank(matrix)
         push = matrix[:, 0] + 1j * matrix[:, 1]
-        if not push.all():
-            raise ValueError("a row of the kinematics has zero for both vx and vy")
-        diagonal = (np.abs(np.sin(2 * np.angle(push))) > 0.9).all()
-        heading = np.angle(push.real) if diagonal else np.angle(push)
-        along = push * np.exp(-1j * heading)
+        if xp is np:
+            _require_full_rank(matrix)
+            if not push.all():
+                raise ValueError("a row of the kinematics has zero for both vx and vy")
+        diagonal = (xp.abs(xp.sin(2 * xp.angle(push))) > 0.9).all()
+        heading = xp.where(diagonal, np.pi * (push.real < 0), xp.angle(push))
+        along = push * xp.exp(-1j * heading)
         position = -1j * matrix[:, 2] / push.conj()
         return cls(
-            position=np.stack([position.real, position.imag], axis=1),
+            position=xp.stack([position.real, position.imag], axis=1),
             radius=1 / along.real,
             heading=heading,
-            roller=np.angle(along),
+            roller=xp.angle(along),
         )
 
     @property
@@ -135,7 +147,7 @@ class Robot:
     @property
     def size(self) -> float:
         """The root mean square distance of the wheels from the centre."""
-        return float(np.sqrt(np.mean(np.sum(self.position**2, axis=1))))
+        return number((self.position**2).sum(axis=-1).mean(axis=-1) ** 0.5)
 
     @property
     def tick(self) -> float | None:
@@ -145,16 +157,27 @@ class Robot:
         return 2 * math.pi / (self.ticks_per_turn * self.gear_ratio)
 
 
-def wheel_matrix(position: Any, radius: Any, heading: Any, roller: Any, xp: Any = np) -> Any:
+def wheel_matrix(position: Any, radius: Any, heading: Any, roller: Any) -> Any:
     """A roller turns freely, so only the velocity along its axis turns the wheel."""
+    xp = namespace(position, radius, heading, roller)
     push_x, push_y = (f(heading + roller) / (radius * xp.cos(roller)) for f in (xp.cos, xp.sin))
-    return xp.stack([push_x, push_y, position[:, 0] * push_y - position[:, 1] * push_x], axis=1)
+    turning = position[..., 0] * push_y - position[..., 1] * push_x
+    return xp.stack([push_x, push_y, turning], axis=-1)
 
 
-def twist_map(x: Any, y: Any, yaw: Any, xp: Any = np) -> Any:
+def twist_map(x: Any, y: Any, yaw: Any) -> Any:
     """From a mounted frame's (vx, vy, yaw rate) to the chassis's."""
+    xp = namespace(x, y, yaw)
     cos, sin = xp.cos(yaw), xp.sin(yaw)
-    return xp.array([[cos, -sin, y], [sin, cos, -x], [0, 0, 1]])
+    entries = xp.stack(xp.broadcast_arrays(cos, -sin, y, sin, cos, -x, 0.0, 0.0, 1.0), axis=-1)
+    return entries.reshape(*entries.shape[:-1], 3, 3)
+
+
+def pseudo_inverse(matrix: Float[Any, "wheels 3"]) -> Float[Any, "3 wheels"]:
+    """From the wheels' rotation to the body's travel. By cofactors, which compile quickly."""
+    xp, (a, b, c) = namespace(matrix), matrix.T @ matrix
+    cofactors = xp.stack([xp.cross(b, c), xp.cross(c, a), xp.cross(a, b)])
+    return cofactors @ matrix.T / (a @ cofactors[0])
 
 
 def as_robot(robot: Any) -> Robot:
@@ -167,5 +190,6 @@ def _require_full_rank(matrix: np.ndarray) -> None:
     if np.linalg.matrix_rank(matrix, rtol=1e-6) < 3:
         raise ValueError(
             "these wheels cannot tell forward, sideways and turning motion apart; check their "
-            "positions, headings and the signs of the roller angles"
+            "positions, headings and the signs of the roller angles. Wheels without rollers, as in "
+            "a differential, skid-steer or car-like drive, are not supported"
         )

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+import estimation as est
+from estimation.arrays import concrete, is_traced, namespace
+
 from .robot import Robot
 
 
@@ -15,6 +18,9 @@ class Run:
 
     Rows of the wheels or the IMU that hold a NaN are dropped, as are repeated stamps. Afterwards
     `pose_t` and `imu_t` are set for the streams that are present.
+
+    The readings may be traced, and the stamps may not. A trace cannot drop rows, so there a NaN in
+    the wheels or the IMU fails the result's `status`.
 
     Attributes:
         t: (N,) stamps of the wheels.
@@ -47,12 +53,14 @@ class Run:
 
     def _tidy(self, clock: str, names: list[str]) -> None:
         source = clock if getattr(self, clock) is not None else "t"
-        t = np.asarray(getattr(self, source), float)
+        remedy = "close over them, and trace only the readings"
+        t = np.asarray(concrete(getattr(self, source), f"the stamps {source}", remedy), float)
         if t.ndim != 1 or not np.isfinite(t).all():
             raise ValueError(f"{source} must be a vector of finite stamps in seconds")
         if (backward := np.diff(t) < 0).any():
             raise ValueError(f"time runs backward in {source} at row {backward.argmax() + 1}")
-        arrays = {name: np.asarray(getattr(self, name), float) for name in names}
+        xp = namespace([getattr(self, name) for name in names])
+        arrays = {name: xp.asarray(getattr(self, name), float) for name in names}
         width = "wheels" if clock == "t" else 3
         for name, array in arrays.items():
             if array.ndim != 2 or len(array) != len(t) or width not in ("wheels", array.shape[1]):
@@ -60,9 +68,11 @@ class Run:
                 raise ValueError(
                     f"{name} has shape {array.shape}, but needs ({len(t)}, {width}){advice}"
                 )
-        measured = np.isfinite(np.hstack(list(arrays.values()))).all(axis=1)
+        measured = xp.isfinite(xp.hstack(list(arrays.values()))).all(axis=1)
         if clock == "pose_t":
-            arrays["pose"] = np.where(measured[:, None], arrays["pose"], np.nan)
+            arrays["pose"] = xp.where(measured[:, None], arrays["pose"], np.nan)
+        if is_traced(measured):
+            measured = np.ones(len(t), bool)
         rows = np.arange(len(t)) if clock == "pose_t" else np.flatnonzero(measured)
         rows = rows[np.diff(t[rows], prepend=-np.inf) > 0]
         if measured[rows].sum() < 2:
@@ -71,30 +81,25 @@ class Run:
             object.__setattr__(self, name, array[rows])
 
 
-def check_run(run: Run, robot: Robot) -> None:
+def check_run(run: Run, robot: Robot) -> est.Status:
     if not isinstance(run, Run):
         raise TypeError(f"a run must be a mecanum.Run, not {type(run).__name__}")
     if (count := run.wheel_angle.shape[1]) != len(robot.names):
         raise ValueError(f"wheel_angle has {count} wheels, but the robot has {len(robot.names)}")
-
-
-def namespace(array: Any) -> Any:
-    """NumPy or JAX's NumPy, so that the Monte Carlo study can trace the same steps."""
-    return array.__array_namespace__()
+    readings = [x for x in (run.wheel_angle, run.gyr, run.acc) if is_traced(x)]
+    missing = sum((~namespace(x).isfinite(x)).sum() for x in readings) > 0
+    return est.Status.success().flagged(missing, est.Cause.INPUT_NOT_FINITE)
 
 
 def interpolate(t: np.ndarray, values: Any, new_t: np.ndarray) -> Any:
     """Linear across any gap and constant beyond the ends, as suits cumulative quantities."""
-    xp = namespace(values)
-    return xp.stack([xp.interp(new_t, t, column) for column in values.T], axis=-1)
+    place = np.interp(new_t, t, np.arange(len(t)))
+    before = place.astype(int)
+    start, end = values[before], values[np.minimum(before + 1, len(t) - 1)]
+    return start + (place - before)[:, None] * (end - start)
 
 
 def running_sum(steps: Any) -> Any:
     """The cumulative sum from zero, with one more row than `steps`."""
     xp = namespace(steps)
     return xp.concatenate([xp.zeros_like(steps[:1]), xp.cumsum(steps, axis=0)])
-
-
-def integral(t: np.ndarray, rates: Any) -> Any:
-    """The running integral of (N, K) rates, by the trapezoid rule."""
-    return running_sum((rates[1:] + rates[:-1]) / 2 * np.diff(t)[:, None])

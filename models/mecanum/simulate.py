@@ -13,15 +13,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial.transform import Rotation
 
-from ..calibration import SensorModel
+from estimation.arrays import namespace
+from estimation.inertial import GRAVITY, SensorModel
+
 from .planar import mounted
 from .robot import Mount, Robot
-from .run import Run, namespace, running_sum
+from .run import Run, running_sum
 
 _MOVE, _RAMP, _PAUSE, _FIRST_PAUSE = 3.0, 0.6, 1.0, 2.0  # s
 _DISTANCE, _TURN = 0.6, math.radians(225)
 IMU_RATE, WHEEL_RATE = 100.0, 20.0  # Hz; the optical system runs at the IMU's
-_GRAVITY = 9.80665
 CREEP = 0.01  # a rolling wheel's random error in each step, as a share of the step
 
 Motion = Callable[[np.ndarray], np.ndarray]
@@ -221,7 +222,7 @@ def perfect_imu(
         chassis = _about(2, yaw) @ _about(1, pitch) @ _about(0, roll)
         places.append(np.column_stack([x, y, z]) + chassis @ [mount.x, mount.y, 0.1])
         frames.append(chassis @ own)
-    force = (places[0] - 2 * places[1] + places[2]) / step**2 + [0, 0, _GRAVITY]
+    force = (places[0] - 2 * places[1] + places[2]) / step**2 + [0, 0, GRAVITY]
     spin = frames[1].mT @ (frames[2] - frames[0]) / (2 * step)
     return spin[:, [2, 0, 1], [1, 2, 0]], np.einsum("nji,nj->ni", frames[1], force)
 

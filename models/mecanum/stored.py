@@ -3,16 +3,18 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pydantic
 from jaxtyping import Float
 
+import estimation as est
 from estimation import io
 
 from .config import RobotConfig, describe
 from .robot import Robot
+from .tracing import pytree
 
 FORMAT = "estimation.mecanum-calibration"
 
@@ -28,6 +30,7 @@ class _Content(pydantic.BaseModel):
     cov: list[list[float]]
 
 
+@pytree("reference", "unexcited")
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration:
     """A robot's fitted geometry. Print it for a table.
@@ -37,7 +40,11 @@ class Calibration:
         reference: "optical" or "imu": the sensor that the wheels were compared with.
         cov: the covariance of `kinematics`, flattened row by row.
         parameters: (value, standard deviation) by name, in metres and radians.
-        unexcited: the directions of motion that the drives lacked.
+        unexcited: the directions of motion that the drives lacked. A trace cannot name them, and
+            tells of them in `status`.
+        status: whether the fit succeeded, for a call under `jit`, `vmap` or `grad`.
+        model, data: the `CalibrationModel`, with its learned noise, and its `est.Data`. A file
+            holds neither.
     """
 
     robot: Robot
@@ -45,6 +52,9 @@ class Calibration:
     cov: Float[np.ndarray, "entries entries"]
     parameters: dict[str, tuple[float, float]]
     unexcited: tuple[str, ...]
+    status: est.Status = dataclasses.field(default_factory=est.Status.success, repr=False)
+    model: Any = dataclasses.field(default=None, repr=False)
+    data: est.Data | None = dataclasses.field(default=None, repr=False)
 
     @property
     def kinematics(self) -> Float[np.ndarray, "wheels 3"]:
@@ -58,7 +68,7 @@ class Calibration:
     @property
     def kinematics_std(self) -> Float[np.ndarray, "wheels 3"]:
         """The standard deviation of each entry of `kinematics`."""
-        return np.sqrt(np.diag(self.cov)).reshape(-1, 3)
+        return (self.cov.diagonal(0, -2, -1) ** 0.5).reshape(*self.cov.shape[:-2], -1, 3)
 
     def __str__(self) -> str:
         lines = [f"kinematics in the {self.reference} frame, from vx, vy and yaw rate:"]

@@ -1,5 +1,6 @@
 """A Monte Carlo study of navigation through wheel slip, in pure JAX."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -10,12 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import estimation as est
 
-from .model import build_model
-from .navigation import POSE
+from .estimate import navigate
 from .noise import Noise
-from .planar import reckon
-from .prepare import inertial_data
-from .run import interpolate, running_sum
+from .planar import odometry
+from .run import Run, interpolate, running_sum
 from .simulate import (
     CREEP,
     IMU_RATE,
@@ -32,7 +31,8 @@ from .simulate import (
 
 
 class _Readings(NamedTuple):
-    imu: Float[Array, "n 6"]
+    gyr: Float[Array, "n 3"]
+    acc: Float[Array, "n 3"]
     wheel_angle: Float[Array, "m wheels"]
 
 
@@ -71,31 +71,29 @@ def slip(duration: float = 30.0) -> est.Study:
         turned = running_sum(rolled * (1 + CREEP * normal(rolled.shape) + spinning))
         angles = tick * jnp.round(interpolate(t, turned, wheel_t) / tick)
         imu = measured_imu(t, *perfect, rolled, normal, (next(keys), next(keys)))
-        return path(wheel_t), _Readings(jnp.hstack(imu), angles)
+        return path(wheel_t), _Readings(*imu, angles)
 
-    def odometry(readings: _Readings) -> _Path:
-        steps = jnp.diff(readings.wheel_angle, axis=0) @ np.linalg.pinv(robot.kinematics).T
-        return _Path(reckon(steps, np.zeros(3)))
+    def reckoned(readings: _Readings) -> _Path:
+        return _Path(odometry(readings.wheel_angle, robot))
 
     def fusion(dof: float) -> Any:
         # The defaults leave room for an imperfect calibration, which this robot does not have.
         noise = Noise(creep=CREEP / math.sqrt(stride), wheel_rate=0.005, dof=dof)
-        model = build_model(robot, noise, np.zeros(3), imu=True)
 
         def estimate(readings: _Readings) -> _Path:
-            data = inertial_data(
-                t, readings.imu, wheel_t, readings.wheel_angle, noise, tick / math.sqrt(12)
-            )
-            result = est.filter(model, data)
-            pose = jnp.column_stack([result.mean.position, result.mean.attitude[:, 2]])
-            return _Path(pose[::stride], result.cov[-1][np.ix_(POSE, POSE)], result.status)
+            run = Run(wheel_t, readings.wheel_angle, gyr=readings.gyr, acc=readings.acc, imu_t=t)
+            found: Any = navigate(run, robot, causal=True, noise=noise)
+            # So much slip is the study's purpose, and no failure.
+            code = jnp.where(found.status.code == est.Cause.MISFIT, 0, found.status.code)
+            status = dataclasses.replace(found.status, code=code)
+            return _Path(found.pose[::stride], found.cov[-1], status)
 
         return estimate
 
     return est.Study(
         simulate,
         {
-            "odometry": odometry,
+            "odometry": reckoned,
             "Gaussian filter": fusion(math.inf),
             "Student-t filter": fusion(Noise.dof),
         },

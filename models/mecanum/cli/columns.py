@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from estimation import io
+from estimation import inertial, io
 from estimation.cli import note
 
 from ..preprocessing import cluster_pose, planar_pose, wheel_angles
 from ..robot import Robot
-from ..run import integral
 
 _SCALES = {"rad": 1.0, "deg": math.pi / 180, "rad/s": 1.0, "deg/s": math.pi / 180}
 _SCALES |= {"rpm": math.tau / 60, "ticks": 1.0, "ticks/s": 1.0}
@@ -74,7 +73,9 @@ def wheels(
 
     totals = values[known] * _SCALES[unit]
     if is_rate or increments:
-        totals = integral(table["t"][known], totals) if is_rate else np.cumsum(totals, axis=0)
+        totals = (
+            inertial.integral(table["t"][known], totals) if is_rate else np.cumsum(totals, axis=0)
+        )
     if unit.startswith("ticks"):
         totals = wheel_angles(totals, robot)
     elif kind == "totals" and np.ptp(totals) <= math.tau + 0.01:

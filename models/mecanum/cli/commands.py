@@ -157,7 +157,7 @@ def navigate(
     """Estimate the chassis's path from the wheels and the IMU, and flag wheel slip."""
     import numpy as np
 
-    from .. import navigation
+    from .. import estimate
     from ..planar import mounted
     from . import outputs
     from .logs import read_any_robot
@@ -171,7 +171,7 @@ def navigate(
     elif run.gyr is None:
         note(f"note: {log.name}: there is no IMU, so only the wheels are used")
     start = outputs.chassis_start(run, known.marker, (run.t if run.gyr is None else run.imu_t)[0])
-    found = navigation.navigate(run, known, causal=causal, noise=levels, start=start)
+    found = estimate.navigate(run, known, causal=causal, noise=levels, start=start)
     outputs.write_tum(out, found)
     if states is not None:
         outputs.write_states(states, found, known)
