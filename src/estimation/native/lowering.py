@@ -44,7 +44,11 @@ def plan(loop: Loop) -> Schedule:
 
 def pays(program: Schedule, steps: int) -> bool:
     """Whether careful code generation is worth its time."""
-    return program.operations <= _ALWAYS_OPTIMISED or steps >= _STEPS_THAT_PAY
+    return steps >= _STEPS_THAT_PAY or (program.operations <= _ALWAYS_OPTIMISED and not _hurried())
+
+
+def _hurried() -> bool:
+    return bool(jax.config.values.get("jax_disable_most_optimizations"))
 
 
 def lane_count(loop: Loop) -> int:
