@@ -17,7 +17,7 @@ from .fixes import Fixes
 from .model import LOST_ACC, LOST_GYR, LOST_SLIP, Gated, MarkerModel, State
 from .readings import Readings
 
-SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05, exact_curvature=False)
+SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.005, exact_curvature=False)
 _WINDOW = 12_288  # rows that are smoothed at once, which bounds the memory
 # Short recordings all get this length: compiling takes far longer than the extra rows.
 _LEAST_ROWS = 3072
