@@ -30,6 +30,8 @@ _LARGEST_GAIN = _FORGETTING / _HEAD_START
 _IF_WHITE, _IF_SMOOTH, _IF_SETTLING = 16.0, 2.0, 1.5
 # Innovations pass for white while their roughness is at least this share of the learned variance.
 _WHITE = 0.5
+# The mean squared second difference of white noise, over its variance.
+_KINK = 6.0
 # The share of the innovations' trend that a reading leaves, and the process noise's step by it.
 _TREND_KEPT, _TREND_STEP = 0.7, 4.0
 # No scale moves further than this factor, so that exact readings cannot make it zero.
@@ -45,9 +47,10 @@ class Level(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """One sensor's whitened innovations. `roughness` is half their mean squared difference."""
+    """One sensor's whitened innovations. `roughness` is their variance, by second differences."""
 
     last: Scalar
+    slope: Scalar
     trend: Scalar
     roughness: Scalar
 
@@ -157,7 +160,9 @@ class Adaptive(Filter):
             if name in levels:
                 levels[name], trace = self._matched(levels[name], trace, surprise, age)
             trend = _TREND_KEPT * trace.trend + math.sqrt(1 - _TREND_KEPT**2) * surprise.signed
-            trace = trace._replace(last=surprise.signed, trend=trend)
+            trace = trace._replace(
+                last=surprise.signed, slope=surprise.signed - trace.last, trend=trend
+            )
             traces[name] = select(surprise.seen, trace, traces[name])
         levels = self._bounded(levels, row)
 
@@ -175,7 +180,7 @@ class Adaptive(Filter):
         self, level: Level, trace: Trace, surprise: Surprise, age: Scalar
     ) -> tuple[Level, Trace]:
         """A sensor's level, a step nearer to unit variance."""
-        gain, kink = self._gain(level), (surprise.signed - trace.last) ** 2 / 2
+        gain, kink = self._gain(level), (surprise.signed - trace.last - trace.slope) ** 2 / _KINK
         roughness = trace.roughness + gain * (jnp.minimum(kink, _IF_WHITE) - trace.roughness)
         largest = jnp.where(roughness > _WHITE, _IF_WHITE, _IF_SMOOTH)
         largest = jnp.where(age < self.settle, _IF_SETTLING, largest)
@@ -234,7 +239,7 @@ def _sensors(system: System, u: PyTree) -> tuple[str, ...]:
 def _untaught(inner: Any, names: Any, heard: Any, dtype: Any) -> Learned:
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
     levels = {name: Level(variance=one, count=zero, waited=zero) for name in names}
-    trace = Trace(last=zero, trend=zero, roughness=one)
+    trace = Trace(last=zero, slope=zero, trend=zero, roughness=one)
     return Learned(inner, levels, {name: trace for name in heard if name != TRANSITION}, zero)
 
 
