@@ -6,6 +6,7 @@ from .estimate import estimate_spherical as estimate_spherical
 from .model import Pendulum as Pendulum
 from .model import SphericalPendulum as SphericalPendulum
 from .motion import Motion as Motion
+from .noise import Noise as Noise
 from .result import Estimate as Estimate
 from .result import Prediction as Prediction
 from .simulate import Simulation as Simulation

@@ -4,102 +4,93 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 import estimation as est
+from estimation.arrays import float64, is_traced, namespace, stop_gradient, take
 
-from .geometry import Candidate, Geometry, describe, require_positive
-from .member import Belief, Rows, take
-from .model import GRAVITY, Pendulum, SphericalPendulum
-from .prepare import as_series, check_units, planar_rows
-from .result import Estimate, standard_deviations, summarise, undetermined
+from .belief import Belief, follow
+from .geometry import Geometry, describe, require_positive
+from .model import ACCELEROMETER, GRAVITY, Pendulum, SphericalPendulum
+from .noise import Noise, as_noise
+from .prepare import planar, spherical
+from .result import Estimate, summarise
 from .smoothing import smooth
-from .tracking import Tracker
 
-_NO_IDEA = np.radians(30)
-# How far the smoother may move the filter's radius, as a share: upright, then hanging.
-_RADIUS_SLACK = 0.005, 0.02
 _ADVICE = {
     "radius": "it needs brisk swings",
     "mounting": "it needs brisk swings",
     "bias": "it needs brisk swings over a wide range of angles",
 }
+# A gyro disagrees if it misses the rate by this share of its own spread, and by this many rad/s.
+_GYRO_SHARE, _GYRO_MISS = 0.5, 0.1
+# The model misses readings whose noise seems over this share of their spread, and these m/s².
+_MISFIT_SHARE, _MISFIT = 0.1, 0.25
+# The rows that decide which way up a link is, and the nats that it takes: at least, and per row.
+_INVERTED_ROWS, _INVERTED_NATS, _INVERTED_NATS_PER_ROW = 16384, 50, 0.05
 
 
-def _smoothed(
-    geometry: Geometry, candidate: Candidate, t: np.ndarray, rows: Rows, forward: Belief
-) -> tuple[Belief, Belief]:
-    """The belief at every row, and the one row that holds the parameters."""
-    last = take(forward, -1)
-    open_, (model, priors) = undetermined(geometry, last), candidate
-    if geometry.unknown:
-        found = {name: last.params[name] for name in geometry.unknown}
-        if "bias" in open_:
-            found["bias"] = est.get_field(model, "bias")
-        if "mounting" in open_ and standard_deviations(last)["mounting"] > _NO_IDEA:
-            found["mounting"] = np.zeros(())
-        model = est.set_fields(model, found)
-        forward = Tracker([Candidate(model, priors)]).run(rows).belief
-    if "radius" in geometry.unknown:
-        # A longer link needs less motion, which MAP favours and the likelihood does not.
-        share = 0.0 if "radius" in open_ else _RADIUS_SLACK[bool(model.hanging)]
-        priors = priors | {"radius": est.Gaussian(share * model.radius)}
-    belief = smooth(Candidate(model, priors), t, rows, forward)
-    variances = last.params_var if geometry.unknown else belief.params_var[-1]
-    return belief, take(belief, -1)._replace(params_var=variances)
-
-
-def _run(geometry: Geometry, t: np.ndarray, rows: Rows, causal: bool) -> Estimate:
-    if len(t) > 2 and (step := np.median(rows.dt)) >= 1:
-        raise ValueError(f"t advances by {step:g} a row, too much to follow a swing; give seconds")
-    with jax.enable_x64(True):
-        belief, chosen = Tracker(geometry.candidates).run(rows)
-        candidate, last = geometry.candidates[chosen[-1]], take(belief, -1)
+def _run(
+    geometry: Geometry, noise: Noise | None, data: est.Data, status: est.Status, causal: bool
+) -> Estimate:
+    noise = as_noise(noise)
+    with float64():
+        belief, solved = follow(geometry, noise, data)
+        solved.announce("the motion", "no filter can follow these readings, so check their units")
+        last = take(belief, -1)
         if not causal:
-            belief, last = _smoothed(geometry, candidate, t, rows, belief)
-    result = summarise(geometry, candidate.model, belief, last)
-    for name in result.undetermined:
+            belief, last, smoothed = smooth(geometry, noise, data, belief)
+            smoothed.announce("the motion", "the data fit the model poorly")
+            solved = solved.then(smoothed)
+    status = _check_fit(status.then(solved), stop_gradient(belief))
+    result = summarise(geometry, belief, last, status, data)
+    for name in result.undetermined or ():
         message = f"this motion does not reveal the {name}: {_ADVICE[name]}. Give it if you can"
         warnings.warn(message, est.UndeterminedWarning, stacklevel=3)
-    if misfit := _misfit(rows, belief):
-        warnings.warn(misfit, RuntimeWarning, stacklevel=3)
     return result
 
 
-def _misfit(rows: Rows, belief: Belief) -> str | None:
-    """Why the result is not to be trusted, if the readings disagree with it."""
-    rate = belief.motion.rate
-    if "gyro" in rows.y and np.any(seen := ~np.isnan(rows.y["gyro"])):
-        read = rows.y["gyro"][seen]
-        if np.std(read - rate[seen]) > max(0.5 * np.std(read), 0.1):
-            return "gyr disagrees with acc: check its sign, its axis, and rad/s against deg/s"
-    for name in ("tangential", "radial"):
-        known = rows.y[name][~np.isnan(rows.y[name]).reshape(len(rate), -1).any(axis=1)]
-        left, read = np.median(belief.variance[name]), np.diff(known, 2, axis=0)
+def _spread(values: Any) -> Any:
+    """The standard deviation of those that are not NaN, or zero."""
+    xp = namespace(values)
+    return xp.nanstd(xp.where(xp.isnan(values).all(), 0, values))
+
+
+def _check_fit(status: est.Status, belief: Belief) -> est.Status:
+    """Warn if the readings disagree with the result."""
+    xp, problems = namespace(belief), {}
+    if (read := belief.y.get("gyro")) is not None:
+        limit = xp.maximum(_GYRO_SHARE * _spread(read), _GYRO_MISS)
+        message = "gyr disagrees with acc: check its sign, its axis, and rad/s against deg/s"
+        problems[message] = _spread(read - belief.motion.rate) > limit
+    for name in ACCELEROMETER:
         # What is rough from one row to the next is noise; what is smooth is the model's error.
-        if read.size and left > max(0.25**2, np.mean(read**2), 0.01 * np.var(known)):
-            return (
-                f"the model misses the {name} readings by {left**0.5:.2g} m/s²: check the axes and "
-                "their signs, the radius, the time's unit, and whether the pivot moves"
-            )
-    return None
+        left, rough = xp.median(belief.variance[name]) ** 0.5, belief.roughness[name].mean() ** 0.5
+        limit = xp.stack([rough, _MISFIT_SHARE * _spread(belief.y[name]), _MISFIT]).max()
+        size = "" if is_traced(left) else f"{left:.2g}"
+        message = (
+            f"the model misses the {name} readings by {size} m/s²: check the axes and their signs, "
+            "the radius, the time's unit, and whether the pivot moves"
+        )
+        problems[message] = left > limit
+    if not is_traced(belief) and (found := [text for text in problems if problems[text]]):
+        warnings.warn(found[0], RuntimeWarning, stacklevel=4)
+    return status.flagged(xp.stack(list(problems.values())).any(), est.Cause.MISFIT)
 
 
 def fits_better_inverted(
     t: np.ndarray, acc: np.ndarray, radius: float | None, hanging: bool
 ) -> bool:
     """Whether the first minutes are clearly more likely with the link turned upside down."""
-    dt, geometry = est.Data(t[:16384], {}).dt, describe(Pendulum, radius, hanging, gravity=GRAVITY)
-    with jax.enable_x64(True):
+    t, acc = t[:_INVERTED_ROWS], acc[:_INVERTED_ROWS]
+    geometry = describe(Pendulum, radius, hanging, gravity=GRAVITY)
+    with float64():
         given, inverted = (
-            Tracker(geometry.candidates)
-            .run(planar_rows(dt, sign * acc[: len(dt)], None, None, GRAVITY))
-            .belief.score[-1]
+            follow(geometry, Noise(), planar(t, sign * acc, None, None, GRAVITY)[0])[0].score.sum()
             for sign in (1, -1)
         )
-    return bool(inverted - given > 50 + 0.05 * len(dt))
+    return bool(inverted - given > _INVERTED_NATS + _INVERTED_NATS_PER_ROW * len(t))
 
 
 def estimate(
@@ -116,11 +107,13 @@ def estimate(
     radius_tolerance: float | None = None,
     gravity: float = GRAVITY,
     cost: est.Cost | None = None,
+    noise: Noise | None = None,
 ) -> Estimate:
     """The angle of a swinging link, from an accelerometer on it. It needs no initial angle.
 
     None for `radius`, `mounting` or `bias` estimates it, with an `est.UndeterminedWarning` if the
-    motion does not reveal it. NaN marks a reading that is missing.
+    motion does not reveal it. NaN marks a reading that is missing. It works under `jit`,
+    `vmap` and `grad`, by all but `hanging` and `causal`; errors and warnings are then in `status`.
 
     Args:
         t: time stamps in seconds.
@@ -135,14 +128,15 @@ def estimate(
         bias: what the sensor adds to each axis, in m/s².
         radius_tolerance: the standard deviation of the sensor's position as a share of `radius`,
             within which it is refined. The default is 0.04 for a hanging link, and otherwise 0.
-        cost: the kind of accelerometer noise, such as `est.StudentT(1.0)`. Its scale is learned.
+        cost: the kind of accelerometer noise, such as `est.StudentT(1.0)`. The level is learned;
+            the cost's scale multiplies the level that the learning starts from, and the least.
+        noise: a `Noise`, perhaps tuned to the rig.
     """
     known: dict[str, Any] = {"mounting": mounting, "bias": bias, "gravity": gravity, "cost": cost}
     geometry = describe(
         Pendulum, radius, hanging, radius_tolerance=radius_tolerance, gyro=gyr is not None, **known
     )
-    clock = est.Data(t, {})
-    return _run(geometry, clock.t, planar_rows(clock.dt, acc, gyr, pivot_acc, gravity), causal)
+    return _run(geometry, noise, *planar(t, acc, gyr, pivot_acc, gravity), causal)
 
 
 def estimate_chain(
@@ -156,6 +150,8 @@ def estimate_chain(
     gyr: Sequence[Float[ArrayLike, " time"] | None] | None = None,
     pivot_acc: Float[ArrayLike, "time 2"] | None = None,
     gravity: float = GRAVITY,
+    cost: est.Cost | None = None,
+    noise: Noise | None = None,
 ) -> list[Estimate]:
     """Nested links in one plane, from the base outward: each one's tip is the next one's pivot.
 
@@ -173,15 +169,17 @@ def estimate_chain(
     for length in lengths:
         require_positive("each length", length, "metres")
     results = []
+    shared: dict[str, Any] = {"gravity": gravity, "cost": cost, "noise": noise}
     for readings, radius, rate, length in zip(links, radii, gyros, [*lengths, 0.0], strict=True):
         link = estimate(
-            t, readings, radius, hanging, causal, gyr=rate, pivot_acc=pivot_acc, gravity=gravity
+            t, readings, radius, hanging, causal, gyr=rate, pivot_acc=pivot_acc, **shared
         )
         results.append(link)
         # With the link as a complex number, up + i horizontal, this is its second derivative.
-        tip = length * (1j * link.acceleration - link.rate**2) * np.exp(1j * link.angle)
-        base = np.array([0, gravity]) if pivot_acc is None else np.asarray(pivot_acc)
-        pivot_acc = base + np.stack([tip.imag, -tip.real if hanging else tip.real], axis=-1)
+        xp = namespace(link, length)
+        tip = length * (1j * link.acceleration - link.rate**2) * xp.exp(1j * link.angle)
+        base = xp.asarray([0, gravity] if pivot_acc is None else pivot_acc)
+        pivot_acc = base + xp.stack([tip.imag, -tip.real if hanging else tip.real], axis=-1)
     return results
 
 
@@ -193,15 +191,13 @@ def estimate_spherical(
     hanging: bool = False,
     causal: bool = False,
     gravity: float = GRAVITY,
+    cost: est.Cost | None = None,
+    noise: Noise | None = None,
 ) -> Estimate:
     """Roll and pitch of a link that swings in any direction but does not twist.
 
     The z axis of `acc` lies along the link, and reads +g at zero angles. The result's angles are
     those of the orientation Ry(pitch) Rx(roll). The other arguments are those of `estimate`.
     """
-    geometry = describe(SphericalPendulum, radius, hanging, gravity=gravity)
-    clock = est.Data(t, {})
-    readings = as_series("acc", acc, (len(clock.t), 3), "with z along the link")
-    check_units(readings, gravity)
-    rows = Rows(clock.dt, {"tangential": readings[:, :2], "radial": readings[:, 2]}, {})
-    return _run(geometry, clock.t, rows, causal)
+    geometry = describe(SphericalPendulum, radius, hanging, gravity=gravity, cost=cost)
+    return _run(geometry, noise, *spherical(t, acc, gravity), causal)

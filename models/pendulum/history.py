@@ -1,50 +1,85 @@
-"""What the readings say without a model: their recent mean, their roughness, and knocks."""
+"""What the readings say without a model: their recent mean, roughness, knocks and repeats."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-NOISE_FLOOR = 0.003
-_MEAN_SECONDS, _ROUGHNESS_SECONDS = 0.7, 0.4
-# A squared second difference this many times its recent mean is a knock.
-_KNOCK = 16.0
+from estimation.arrays import select
+
+from .model import ACCELEROMETER
+
+Scalar = Float[Array, ""]
+
+# In seconds: the memory of the mean and of the roughness, and the longest that a logger is taken to
+# repeat a reading for want of a new one.
+_MEAN_SECONDS, _ROUGHNESS_SECONDS, _LONGEST_HOLD = 0.7, 0.4, 0.1
+# After so many readings, a squared second difference this many times its mean is a knock.
+_FIRST_READINGS, _KNOCK = 8, 16.0
+# A knock's variance, as a multiple of its excess; and the least roughness, in m/s² or rad/s.
+_SHOCK, _SMOOTHEST = 4.0, 0.003
 
 
-class History(NamedTuple):
-    """One sensor's. `roughness` is the mean squared second difference: 6 σ² for white noise."""
+class Past(NamedTuple):
+    """One sensor's. `slope` is per row, and `rows` and `seconds` count since the `last` reading."""
 
-    last: Any
-    step: Any
-    mean: Any
-    roughness: Any
-    rows: Any
-
-
-class Summary(NamedTuple):
-    """`shock` is a variance to add to the noise of this one reading."""
-
-    mean: Any
-    roughness: Any
-    shock: Any
+    last: Array
+    slope: Array
+    mean: Array
+    roughness: Array
+    count: Array
+    rows: Array
+    seconds: Array
 
 
-def blank(reading: Array) -> History:
-    return History(*[jnp.zeros_like(reading)] * 5)
+History = dict[str, Past]
 
 
-def remember(past: History, dt: Float[Array, ""], reading: Array) -> tuple[History, Summary]:
+def blank(readings: dict[str, Array]) -> History:
+    return {name: Past(*[jnp.zeros_like(x)] * len(Past._fields)) for name, x in readings.items()}
+
+
+def remember(history: History, dt: Scalar, y: dict[str, Array]) -> tuple[History, dict, dict]:
+    """The history after a row, the row's new readings, and what the history says of them.
+
+    That is their recent "mean" and "roughness", and the "shock": a variance for each knock.
+    """
+    held = jnp.array(True)
+    for name in ACCELEROMETER:
+        past = history[name]
+        held &= jnp.all((y[name] == past.last) & (past.seconds + dt < _LONGEST_HOLD))
+    y = y | {name: jnp.where(held, jnp.nan, y[name]) for name in ACCELEROMETER}
+    after, shocks = {}, {}
+    for name, past in history.items():
+        after[name], shocks[name] = _updated(past, dt, y[name])
+    summary = {
+        "mean": {name: past.mean for name, past in after.items()},
+        "roughness": {name: past.roughness.mean() for name, past in after.items()},
+        "shock": shocks,
+    }
+    return after, y, summary
+
+
+def _updated(past: Past, dt: Scalar, reading: Array) -> tuple[Past, Array]:
     """Knocks are told from the readings alone, so a lost filter cannot dismiss the truth as one."""
     seen = ~jnp.isnan(reading)
-    value, rows = jnp.where(seen, reading, past.last), past.rows + seen
-    step = jnp.where(past.rows > 0, value - past.last, 0)
-    kink = jnp.where(seen & (past.rows > 1), step - past.step, 0) ** 2
-    limit = jnp.where(past.rows > 8, _KNOCK * (past.roughness + NOISE_FLOOR**2), jnp.inf)
+    past = past._replace(rows=past.rows + 1, seconds=past.seconds + dt)
+    value, count = jnp.where(seen, reading, past.last), past.count + 1
+    step = jnp.where(past.count > 0, value - past.last, 0)
+    kink = jnp.where(seen & (past.count > 1), step - past.slope * past.rows, 0) ** 2
+    usual = past.roughness + _SMOOTHEST**2
+    capped = jnp.where(past.count > _FIRST_READINGS, jnp.minimum(kink, _KNOCK * usual), kink)
 
     def follow(old: Array, new: Array, seconds: float) -> Array:
-        return old + seen * jnp.clip(dt / seconds, 1 / jnp.maximum(rows, 1), 1) * (new - old)
+        return old + jnp.clip(past.seconds / seconds, 1 / count, 1) * (new - old)
 
-    mean = follow(past.mean, value, _MEAN_SECONDS)
-    roughness = follow(past.roughness, jnp.minimum(kink, limit), _ROUGHNESS_SECONDS)
-    shock = 4 * jnp.maximum(kink - limit, 0)
-    return History(value, step, mean, roughness, rows), Summary(mean, roughness, shock)
+    after = Past(
+        last=value,
+        slope=step / past.rows,
+        mean=follow(past.mean, value, _MEAN_SECONDS),
+        roughness=follow(past.roughness, capped, _ROUGHNESS_SECONDS),
+        count=count,
+        rows=jnp.zeros_like(value),
+        seconds=jnp.zeros_like(value),
+    )
+    return select(seen, after, past), _SHOCK * (kink - capped)

@@ -7,20 +7,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 import estimation as est
+from estimation import inertial
+from estimation.arrays import namespace
 
-from ..calibration.sensor import namespace
 from .motion import Motion, noise_factor, stationary_std, transition_matrix
 
-GRAVITY = 9.81
+GRAVITY = inertial.ROUNDED_GRAVITY
+ACCELEROMETER = ("tangential", "radial")
 Inputs = Mapping[str, Any] | None
 
 
 def _floats(value: Any) -> Any:
-    return value if isinstance(value, jax.Array) else np.asarray(value, float)
+    return value if isinstance(value, jax.Array) else namespace(value).asarray(value, float)
 
 
 def rotate(vector: Float[Any, "... 2"], angle: Any) -> Float[Any, "... 2"]:
@@ -54,11 +55,10 @@ class Link(est.Model):
 
     def initial(self) -> tuple[Motion, est.Cost]:
         angle = jnp.asarray(self.start)
-        std = jnp.append(self.start_std, stationary_std(self.bandwidth, self.speed))
+        std = jnp.append(self.start_std, stationary_std(self.bandwidth, self.speed))[:4]
         zero = jnp.zeros_like(angle)
-        return Motion(angle, zero + self.start_rate, zero, zero), est.Gaussian(
-            std.repeat(angle.size)
-        )
+        prior = est.Gaussian(std.repeat(angle.size))
+        return Motion(angle, zero + self.start_rate, zero, zero), prior
 
     def transition(self, x: Motion, u: Inputs, dt: Array) -> tuple[Motion, est.Cost]:
         bandwidth = (u or {}).get("bandwidth", self.bandwidth)
@@ -72,7 +72,7 @@ class Link(est.Model):
         for name, reading in self.readings(x, u).items():
             cost = getattr(self, name)
             if name in (noise := (u or {}).get("noise", {})):
-                cost = est.set_fields(cost, {"scale": cost.scale * noise[name]})
+                cost = cost.scaled(noise[name])
             entries[name] = (reading, cost)
         return entries
 
@@ -95,7 +95,8 @@ class Pendulum(Link):
         bias: what the accelerometer's two axes add to the truth; `gyro_bias` likewise.
         bandwidth: in rad/s, how quickly the rate changes.
         speed: the RMS rate, in rad/s.
-        start: the centre of the prior on the first angle; `start_std` is its width.
+        start: the centre of the prior on the first angle; `start_std` is its width, or the
+            widths of all four parts of the first `Motion`.
         start_rate: the centre of the prior on the first rate.
     """
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from estimation.arrays import namespace
+
 Scalar = Float[ArrayLike, ""]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -24,6 +26,11 @@ class Motion(NamedTuple):
     rate: Float[Any, "..."]
     acceleration: Float[Any, "..."]
     jerk: Float[Any, "..."]
+
+
+def wrap(angle: Any) -> Any:
+    """The same angle, within ±π."""
+    return angle - 2 * np.pi * (angle / (2 * np.pi)).round()
 
 
 def _response(z: Array) -> Float[Array, "4 ..."]:
@@ -66,5 +73,6 @@ def noise_factor(bandwidth: Scalar, speed: Scalar, dt: Scalar) -> Float[Array, "
 
 def stationary_std(bandwidth: Scalar, speed: Scalar) -> Float[Array, " 3"]:
     """The RMS rate, acceleration and jerk."""
-    b = jnp.asarray(bandwidth)
-    return jnp.stack([jnp.ones_like(b), b / 3**0.5, b**2]) * speed
+    xp = namespace(bandwidth, speed)
+    b = xp.asarray(bandwidth)
+    return xp.stack([xp.ones_like(b), b / 3**0.5, b**2]) * speed

@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import estimation as est
+from estimation.arrays import float64, is_traced, namespace, take
 
+from .belief import Belief, as_problem, left_open
 from .geometry import Geometry
-from .member import Belief, wrap
 from .model import Link
-from .motion import noise_factor, transition_matrix
+from .motion import noise_factor, transition_matrix, wrap
 
 Series = Float[np.ndarray, "..."]
-# Standard deviations beyond which a value is of no use: a share, radians and m/s².
-_USEFUL = {"radius": 0.1, "mounting": np.radians(3), "bias": 0.1}
+# The swing of a hanging link magnifies a force that the model misses by about this much.
+_MISFIT_GAIN = 2.0
 
 
 class Prediction(NamedTuple):
@@ -54,8 +55,12 @@ class Estimate:
         radius: in m, as given, or else as estimated from all rows. So are `mounting` and `bias`.
         params: the last value of every field of `model` that was estimated or refined.
         params_std: their standard deviations.
-        undetermined: those of "radius", "mounting" and "bias" that the motion did not reveal.
+        undetermined: those of "radius", "mounting" and "bias" that the motion did not reveal;
+            None under `jit`, `vmap` or `grad`.
+        status: the first of the errors and warnings, which traced code cannot raise.
         model: the `est.Model` with those values, and with typical priors and noise levels.
+        data: the readings, with each row's prior and noise as inputs. `est.smooth` on the two
+            gives the smoother's angles. `est.filter` comes near the causal ones, having no bank.
     """
 
     angle: Series
@@ -68,70 +73,90 @@ class Estimate:
     bias: Float[np.ndarray, " axes"]
     params: dict[str, np.ndarray]
     params_std: dict[str, np.ndarray]
-    undetermined: tuple[str, ...]
+    undetermined: tuple[str, ...] | None
+    status: est.Status = dataclasses.field(default_factory=est.Status.success)
+    _data: est.Data | None = dataclasses.field(default=None, repr=False)
     _belief: Belief = dataclasses.field(repr=False)
     _nominal: Link = dataclasses.field(repr=False)
 
     @property
     def model(self) -> Link:
-        belief = self._belief
-        rows = tuple(range(np.ndim(belief.speed)))
-        fields = {f"{name}.scale": np.sqrt(v) for name, v in belief.variance.items()}
-        fields |= {"bandwidth": belief.bandwidth, "speed": belief.speed}
-        fields = {name: np.median(values, axis=rows) for name, values in fields.items()}
-        start = self.angle[0] if rows else self.angle
-        return est.set_fields(self._nominal, fields | self.params | {"start": start})
+        return est.set_fields(self._problem()[0], self.params)
+
+    @property
+    def data(self) -> est.Data:
+        return self._problem()[1]
+
+    def _problem(self) -> tuple[Link, est.Data]:
+        if self._data is None:
+            row = take(self._belief, None)
+            return as_problem(self._nominal, est.Data([0.0], {}), row)
+        return as_problem(self._nominal, self._data, self._belief)
 
     def predict(self, seconds: float) -> Prediction:
         """Extrapolate every row by `seconds`, to make up for latency. Use a causal estimate."""
         if np.ndim(seconds) or not 0 <= seconds < np.inf:
             raise ValueError(f"the time ahead must be zero or more seconds, not {seconds}")
-        belief = self._belief
-        with jax.enable_x64(True):
-            parts: list[Any] = [np.stack(belief.motion), belief.cov, belief.bandwidth, belief.speed]
-            ahead = _ahead(*(np.asarray(part, float) for part in [*parts, seconds]))
-            return Prediction(*(np.array(values)[()] for values in ahead))
+        belief, xp = self._belief, namespace(self._belief)
+        with float64():
+            parts: list[Any] = [xp.stack(belief.motion), belief.cov, belief.bandwidth, belief.speed]
+            ahead = _ahead(*(xp.asarray(part, float) for part in [*parts, seconds]))
+            return Prediction(*(xp.array(values)[()] for values in ahead))
 
 
-def standard_deviations(row: Belief) -> dict[str, np.ndarray]:
-    """One row's standard deviations of the parameters, by name."""
-    params, variances = row.params, row.params_var
-    names = sorted(params)
-    parts = np.split(np.sqrt(variances), np.cumsum([np.size(params[name]) for name in names]))
-    return {name: x.reshape(np.shape(params[name])) for name, x in zip(names, parts, strict=False)}
+jax.tree_util.register_dataclass(
+    Estimate,
+    data_fields=[f.name for f in dataclasses.fields(Estimate) if f.name != "undetermined"],
+    meta_fields=["undetermined"],
+)
 
 
-def undetermined(geometry: Geometry, last: Belief) -> tuple[str, ...]:
-    """The unknowns that one row's belief leaves open."""
-    std = standard_deviations(last)
-    limits = _USEFUL | {"radius": _USEFUL["radius"] * last.params.get("radius", 1.0)}
-    vague = {name for name in geometry.unknown if np.any(std[name] > limits[name])}
-    # What leaves the mounting open leaves the bias open too, whatever linearising suggests.
-    vague |= {"bias"} if "mounting" in vague else set()
-    return tuple(name for name in geometry.unknown if name in vague)
+def _widened(belief: Belief, model: Link, radius: Any) -> Any:
+    """The covariance, with what the model's own errors add.
+
+    A smooth force that the model misses shows in the radial residuals. One across the link does
+    not, since the motion absorbs it; it is taken to be as large.
+    """
+    xp, angles = namespace(belief, model), belief.cov.shape[-1] // 4
+    variance = xp.maximum(belief.misfit, 0) * (_MISFIT_GAIN / model.gravity) ** 2
+    pace = model.gravity / radius
+    spread = xp.stack([pace**order for order in range(4)]).repeat(angles)
+    return belief.cov + variance[..., None, None] * xp.diag(spread)
 
 
-def summarise(geometry: Geometry, nominal: Link, belief: Belief, last: Belief) -> Estimate:
+def summarise(
+    geometry: Geometry, belief: Belief, last: Belief, status: est.Status, data: est.Data | None
+) -> Estimate:
     """The public form of `belief`, with the parameters of the single row `last`."""
-    motion, params = belief.motion, {n: np.array(x) for n, x in last.params.items()}
-    std = np.sqrt(np.diagonal(belief.cov, axis1=-2, axis2=-1))
-    angle_std, rate_std = (x.reshape(np.shape(motion.angle))[()] for x in np.split(std, 4, -1)[:2])
+    xp, traced = namespace(belief), is_traced(belief)
+    params, params_std = jax.tree.map(xp.array, (last.params, last.params_std))
+    model = geometry.model
 
     def reported(name: str) -> Any:
-        return params[name] if name in geometry.unknown else getattr(nominal, name, np.zeros(()))
+        return params[name] if name in geometry.unknown else getattr(model, name, np.zeros(()))
 
+    belief = belief._replace(cov=_widened(belief, model, reported("radius")))
+    motion, vague = belief.motion, left_open(geometry, last)
+    std = xp.sqrt(xp.diagonal(belief.cov, axis1=-2, axis2=-1))
+    angle_std, rate_std = (x.reshape(np.shape(motion.angle))[()] for x in xp.split(std, 4, -1)[:2])
+    for name, is_vague in vague.items():
+        verdict = est.Status.success().flagged(is_vague, est.Cause.UNDETERMINED)
+        status = status.then(dataclasses.replace(verdict, slots=(f"the {name}",)))
+    number = jnp.asarray if traced else float
     return Estimate(
-        angle=motion.angle,
+        angle=xp.array(motion.angle)[()],
         angle_std=angle_std,
-        rate=np.array(motion.rate)[()],
+        rate=xp.array(motion.rate)[()],
         rate_std=rate_std,
-        acceleration=np.array(motion.acceleration)[()],
-        radius=float(reported("radius")),
-        mounting=float(wrap(reported("mounting"))),
-        bias=np.array(reported("bias")),
+        acceleration=xp.array(motion.acceleration)[()],
+        radius=number(reported("radius")),
+        mounting=number(wrap(reported("mounting"))),
+        bias=xp.array(reported("bias")),
         params=params,
-        params_std=standard_deviations(last),
-        undetermined=undetermined(geometry, last),
+        params_std=params_std,
+        undetermined=None if traced else tuple(name for name in vague if vague[name]),
+        status=status,
         _belief=belief,
-        _nominal=nominal,
+        _nominal=model,
+        _data=data,
     )

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..calibration import SensorModel
+from estimation.inertial import SensorModel
+
 from .model import GRAVITY
 
 Signal = Callable[[Array], Array]

@@ -1,20 +1,21 @@
 """The causal estimate, one sample at a time."""
 
-import math
+import os
 import warnings
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 import estimation as est
+from estimation.arrays import float64
 
+from .belief import Belief
+from .follower import Follower
 from .geometry import describe
-from .member import take
 from .model import GRAVITY, Pendulum
+from .noise import Noise, as_noise
 from .prepare import check_units, planar_rows
 from .result import Estimate, summarise
-from .tracking import Tracker
 
 _CHECKED_ROWS = 200
 
@@ -38,16 +39,19 @@ class Stream:
         radius_tolerance: float | None = None,
         gravity: float = GRAVITY,
         cost: est.Cost | None = None,
+        noise: Noise | None = None,
     ) -> None:
         self._geometry = describe(
             Pendulum, radius, hanging, mounting=mounting, bias=bias,
             radius_tolerance=radius_tolerance, gravity=gravity, cost=cost, gyro=gyro,
         )  # fmt: skip
-        self._gyro, self._moving_pivot, self._gravity = gyro, moving_pivot, gravity
-        self._time: float | None = None
+        self._moving_pivot, self._gravity = moving_pivot, gravity
         self._unchecked: list[ArrayLike] | None = []
-        with jax.enable_x64(True):
-            self._tracker = Tracker(self._geometry.candidates)
+        with float64():
+            method, priors = Follower(self._geometry, as_noise(noise)), self._geometry.priors()
+        self._stream = est.Stream(
+            self._geometry.model, method, static=priors, dtype=np.float64, watch=False
+        )
 
     def step(
         self,
@@ -58,20 +62,23 @@ class Stream:
         pivot_acc: Float[ArrayLike, " 2"] | None = None,
     ) -> Estimate:
         """Take in the sample at time `t`. One that is refused leaves the stream as it was."""
-        dt = 0.0 if self._time is None else float(t) - self._time
-        if not (math.isfinite(t) and dt >= 0):
-            raise ValueError(f"time runs backward, or is not finite: from {self._time} to {t}")
-        if gyr is not None and not self._gyro:
+        if gyr is not None and "gyro" not in self._geometry.sensors:
             raise ValueError("to pass gyr, make the stream with gyro=True")
         if (pivot_acc is not None) != self._moving_pivot:
             raise ValueError("pass pivot_acc if, and only if, the stream has moving_pivot=True")
-        gyr = math.nan if self._gyro and gyr is None else gyr
-        row = planar_rows(np.array(dt), acc, gyr, pivot_acc, self._gravity)
-        with jax.enable_x64(True):
-            belief, chosen = take(self._tracker.step(take(row, None)), 0)
-        self._time = float(t)
+        y, u, status = planar_rows((), acc, gyr, pivot_acc, self._gravity)
+        belief = Belief.of(self._geometry, self._stream.step(t, y, u))
         self._check_units(np.array(acc, float))
-        return summarise(self._geometry, self._geometry.candidates[chosen].model, belief, belief)
+        return summarise(self._geometry, belief, belief, status, None)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the state to a readable, versioned file."""
+        self._stream.save(path)
+
+    def load(self, path: str | os.PathLike[str]) -> "Stream":
+        """Carry on from the state of a stream that had the same arguments. Returns this stream."""
+        self._stream.load(path)
+        return self
 
     def _check_units(self, acc: np.ndarray) -> None:
         if self._unchecked is None:
@@ -80,6 +87,6 @@ class Stream:
         if len(self._unchecked) == _CHECKED_ROWS:
             first, self._unchecked = np.array(self._unchecked), None
             try:
-                check_units(first, self._gravity)
+                check_units(est.Status.success(), first, self._gravity)
             except ValueError as error:
                 warnings.warn(str(error), RuntimeWarning, stacklevel=3)

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import estimation as est
+from estimation.inertial import SensorModel
 
-from ..calibration import SensorModel
-from . import bank, keir, smoothing
-from .geometry import describe
-from .member import Belief, Rows, take, wrap
-from .model import GRAVITY, Pendulum
+from .estimate import estimate
+from .geometry import require_positive
+from .model import GRAVITY
+from .motion import wrap
+from .papers import keir
 from .simulate import perfect
 
 _RATE = 100
@@ -52,8 +53,8 @@ def swings(
     for name, limits in {"amplitudes": amplitudes, "frequencies": frequencies}.items():
         if np.shape(limits) != (2,) or not 0 <= limits[0] <= limits[1] < np.inf:
             raise ValueError(f"{name} must be the lowest and the highest value, not {limits}")
-    t = np.arange(bank.BLOCK * round(duration * _RATE / bank.BLOCK)) / _RATE
-    ((model, priors),) = describe(Pendulum, radius, hanging, gravity=GRAVITY).candidates
+    require_positive("radius", radius, "metres")
+    t = np.arange(round(duration * _RATE)) / _RATE
 
     def simulate(key: PRNGKeyArray, noise: float) -> tuple[np.ndarray, Any]:
         shape_key, noise_key = jax.random.split(key)
@@ -67,22 +68,12 @@ def swings(
         sensor = SensorModel(noise_density=noise * _NOISE / np.sqrt(_RATE))
         return exact.angle, sensor.measure(exact.acc, t=t, key=noise_key)
 
-    def as_rows(acc: Readings) -> Rows:
-        return Rows(np.diff(t, prepend=0), {"tangential": acc[:, 0], "radial": acc[:, 1]}, {})
+    def by_default(causal: bool) -> Callable[[Readings], _Angles]:
+        def run(acc: Readings) -> _Angles:
+            result = estimate(t, acc, radius, hanging, causal)
+            return _Angles(result.angle, result.angle_std**2, result.status)
 
-    @jax.jit
-    def track(rows: Rows) -> Belief:
-        return bank.sweep(model, priors, bank.begin(model, priors, take(rows.y, 0)), rows, True)[1]
-
-    def causal(acc: Readings) -> _Angles:
-        belief = track(as_rows(acc))
-        return _Angles(belief.motion.angle, belief.cov[:, 0, 0])
-
-    def smoothed(acc: Readings) -> _Angles:
-        rows = as_rows(acc)
-        guess, inputs = smoothing.plan(track, rows, track(rows))
-        motion, cov, *_, status = smoothing.solve(model, priors, est.Data(t, rows.y, inputs), guess)
-        return _Angles(motion.angle, cov[:, 0, 0], status)
+        return run
 
     def by_keir(method: Callable[..., Array]) -> Callable[[Readings], _Angles]:
         return lambda acc: _Angles(method(t, acc, radius=radius, hanging=hanging))
@@ -93,8 +84,8 @@ def swings(
         "Keir single section": by_keir(keir.single_section),
         "Keir piecewise": by_keir(keir.piecewise),
         "Keir generalised": by_keir(keir.generalised),
-        "filter": causal,
-        "smoother": smoothed,
+        "filter": by_default(causal=True),
+        "smoother": by_default(causal=False),
     }
     if unknown := [name for name in estimators if name not in known]:
         raise ValueError(f"there is no estimator {unknown[0]!r}; choose from {', '.join(known)}")

@@ -117,7 +117,7 @@ def filtered(swing):
     return truth, pendulum.estimate(truth.t, truth.acc, causal=True)
 
 
-@pytest.mark.parametrize("steps", [1, pytest.param(10, marks=short("83.4 % are covered"))])
+@pytest.mark.parametrize("steps", [1, 10])
 def test_a_predictions_deviation_covers_its_errors(filtered, steps):
     truth, result = filtered
     ahead = result.predict(steps / 100)
@@ -245,7 +245,7 @@ def test_mistakes_are_named(swing):
         "seems to be in g": {"acc": acc / 9.81},
         "gravity seems to have been removed": {"acc": swing(0).acc + np.array([0, 9.81])},
         "mg or raw": {"acc": acc * 100},
-        r"needs shape \(501, 2\)": {"acc": acc.T},
+        r"needs \(501, 2\)": {"acc": acc.T},
         "deg/s": {"gyr": np.degrees(rate)},
         "give seconds": {"t": 1000 * t},
         "radius must be": {"radius": -1},
