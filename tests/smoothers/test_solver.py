@@ -13,7 +13,6 @@ from estimation.core.system import System
 from estimation.smoothers.problem import Penalty, Problem, Trajectory
 from estimation.smoothers.sweeps import IN_TIME
 from reference import Attitude
-from shortfalls import short
 
 
 def grow(m, x, k):
@@ -118,9 +117,7 @@ def test_a_far_guess_costs_no_digits():
     assert result.mean == pytest.approx(1.234567891e-15, rel=1e-12, abs=0)
 
 
-@pytest.mark.parametrize(
-    "scale", [1e-6, 1.0, 1e6, pytest.param(1e8, marks=short("both are called ok"))]
-)
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6, 1e8, 1e12])
 def test_a_cliff_or_a_plateau_is_not_an_optimum(scale):
     cost = est.Gaussian(scale)
     assert est.least_squares(cliff, 0.0, cost=cost, throw=False).status.code == est.Cause.STALLED

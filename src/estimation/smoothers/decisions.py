@@ -125,6 +125,7 @@ def rules_for(outlook: Outlook, here: Surroundings, line: Line) -> Rules:
         correct=state.pace.confined & ~settled,
         once=settled & ~escaping,
         skip=outlook.gauging,
+        faint=gauge.faint > gauge.unresolved,
     )
 
 
@@ -146,7 +147,7 @@ def conclude(
     )
     escaped = line.exact & trial.accepted
     failed_whole = ~trial.accepted & ~line.exact & (state.pace.radius >= region.full_length())
-    unresolved = feasible & ~gauging & failed_whole & (gauge.decrease <= gauge.unresolved)
+    unresolved = feasible & ~gauging & failed_whole & (gauge.decrease <= gauge.excused(trial))
     settled = (outlook.settled & ~escaped) | unresolved
 
     pace = state.pace.after(gauge, region, line, trial, feasible)

@@ -33,6 +33,8 @@ class Gauge(NamedTuple):
     `decrease` is the fall that the whole, undamped step predicts. It is converged below `target`,
     and below `unresolved` if no step can realise it. `variance` is the residuals' own, up to 1,
     in units of the stated one: with it, a scale that is stated too large loosens neither.
+    On perfect data the model's own rounding is all that is left, so a `faint` fall is excused too,
+    but only if its step moves nothing.
     """
 
     decrease: Scalar
@@ -40,6 +42,7 @@ class Gauge(NamedTuple):
     variance: Scalar
     target: Scalar
     unresolved: Scalar
+    faint: Scalar
     rounding: Scalar
 
     @classmethod
@@ -56,9 +59,14 @@ class Gauge(NamedTuple):
             misfit=misfit,
             variance=variance,
             target=jnp.maximum(tolerance**2 * variance * rows / 2, floor),
-            unresolved=jnp.stack([_UNRESOLVED * variance, eps * rows, 100 * rounding]).max(),
+            unresolved=jnp.maximum(_UNRESOLVED * variance, 100 * rounding),
+            faint=eps * rows,
             rounding=rounding,
         )
+
+    def excused(self, trial: Trial) -> Scalar:
+        """The predicted fall that may stay unrealised."""
+        return jnp.where(trial.slight, jnp.maximum(self.unresolved, self.faint), self.unresolved)
 
 
 class Pace(NamedTuple):
@@ -137,7 +145,7 @@ class Pace(NamedTuple):
         # Newton's step also gains nothing on a plateau, but there it is long.
         stationary = line.solved & (line.slope / 2 <= gauge.target)
         stationary &= region.downhill**2 @ (1 / region.metric) / 2 <= gauge.target
-        stationary &= line.length**2 <= gauge.unresolved
+        stationary &= line.length**2 <= gauge.excused(trial)
         return self._replace(
             radius=jnp.where(trial.accepted & measured, trial.radius, jnp.inf),
             recent=jnp.concatenate([earlier, jnp.where(measured, now, jnp.inf)[None]]),

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -82,7 +83,8 @@ class Line(NamedTuple):
 class Rules(NamedTuple):
     """`least_fall` is the smallest worth having; minus infinity lets rounding through.
 
-    `correct` allows `_corrected`, `once` only one trial, and `skip` none.
+    `correct` allows `_corrected`, `once` only one trial, and `skip` none. `faint` says that
+    the cost is too small to judge by, so that it matters whether the steps are slight.
     """
 
     radius: Scalar
@@ -91,12 +93,14 @@ class Rules(NamedTuple):
     correct: Bool[Array, ""]
     once: Bool[Array, ""]
     skip: Bool[Array, ""]
+    faint: Bool[Array, ""]
 
 
 class Trial(NamedTuple):
     """The last step tried, the `fall` that it gave, and the `radius` for the next.
 
-    `in_valley` says that a correction made a poor step good.
+    `in_valley` says that a correction made a poor step good, and `slight` that no step tried moved
+    the states or the parameters much beyond rounding.
     """
 
     step: Step
@@ -106,6 +110,7 @@ class Trial(NamedTuple):
     tries: Int[Array, ""]
     accepted: Bool[Array, ""]
     in_valley: Bool[Array, ""]
+    slight: Bool[Array, ""]
     over: Bool[Array, ""]
 
 
@@ -173,6 +178,14 @@ def _judged(
     )
 
 
+def _is_slight(old: Trajectory, new: Trajectory) -> Bool[Array, ""]:
+    def barely_moved(before: Array, after: Array) -> Array:
+        allowed = epsilon(before) ** 0.25 * jnp.maximum(jnp.abs(before), 1)
+        return jnp.all(jnp.abs(after - before) <= allowed)
+
+    return jnp.array(jax.tree.leaves(jax.tree.map(barely_moved, old.after, new.after))).all()
+
+
 def first_acceptable(
     here: Surroundings, region: Region, line: Line, rules: Rules
 ) -> tuple[Trajectory, Costs, Trial]:
@@ -187,6 +200,8 @@ def first_acceptable(
             problem, here.at, feedback, step.root, line.rows, step.share
         )
         change = here.fall_to(costs)
+        slight = lax.cond(trial.slight, lambda: _is_slight(here.at, at), lambda: trial.slight)
+        trial = trial._replace(slight=slight)
 
         def improved(straight: tuple[Trajectory, Costs, Array]) -> tuple[Trajectory, Costs, Array]:
             new_at, new_costs = _corrected(here, step, straight[0])
@@ -209,6 +224,7 @@ def first_acceptable(
         tries=jnp.int32(0),
         accepted=jnp.array(False),
         in_valley=jnp.array(False),
+        slight=rules.faint,
         over=rules.skip,
     )
     return lax.while_loop(lambda last: ~last[2].over, attempt, (here.at, here.costs, untried))
