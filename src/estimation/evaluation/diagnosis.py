@@ -80,7 +80,7 @@ class Diagnosis:
 
     def plot(self) -> "Figure":
         """A row of panels for each sensor, and one for the state if there is a truth."""
-        from ..report.diagnostics import plot_diagnosis
+        from .diagnosis_plot import plot_diagnosis
 
         return plot_diagnosis(self)
 

@@ -190,11 +190,11 @@ class Trials:
 
     def save_report(self, path: str | os.PathLike[str]) -> None:
         """Write the summaries and their plots as one HTML page."""
-        from ..report.montecarlo import trials_report
+        from .trials_summary import trials_report
 
         trials_report(self).save(path)
 
     def __str__(self) -> str:
-        from ..report.montecarlo import trials_text
+        from .trials_summary import trials_text
 
         return trials_text(self)

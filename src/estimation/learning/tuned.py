@@ -95,7 +95,7 @@ class Tuned(Generic[Params]):
 
     def plot(self) -> "Figure":
         """The losses against the epoch. Write it with `estimation.report.save_figure`."""
-        from ..report.diagnostics import plot_losses
+        from .loss_plot import plot_losses
 
         return plot_losses(self.losses, self.validation_losses, self.best_epoch)
 

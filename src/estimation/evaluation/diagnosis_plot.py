@@ -1,4 +1,4 @@
-"""Plots of tuning runs and of an estimator's consistency."""
+"""The plot of an estimator's consistency."""
 
 from __future__ import annotations
 
@@ -10,32 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import chdtri
 
-from .figures import new_figure, plot_series
+from ..report.figures import new_figure, plot_series
 
 if TYPE_CHECKING:
-    from ..evaluation.consistency import ChiSquare, Whiteness
-    from ..evaluation.diagnosis import Diagnosis, SensorDiagnosis, StateDiagnosis
+    from .consistency import ChiSquare, Whiteness
+    from .diagnosis import Diagnosis, SensorDiagnosis, StateDiagnosis
 
 _WINDOWS = 60
 _BAND: dict[str, Any] = {"color": "0.5", "alpha": 0.25, "lw": 0}
-
-
-def plot_losses(losses: np.ndarray, validation: np.ndarray | None, best_epoch: int) -> Figure:
-    """The losses, and beside them the distance from the lowest, which shows the late progress."""
-    figure, (plain, excess) = new_figure(1, 2, size=(9.0, 3.2))
-    for label, series in (("training", losses), ("validation", validation)):
-        if series is not None:
-            above = series - series.min()
-            plain.plot(series, ".-", label=label)
-            excess.plot(np.where(above > 0, above, np.nan), ".-")
-    if np.ptp(losses) > 0:
-        excess.set_yscale("log")
-    for axes, label in ((plain, "loss"), (excess, "loss above its lowest")):
-        axes.axvline(best_epoch, color="0.3", ls=":", label="best epoch")
-        axes.set(xlabel="epoch", ylabel=label)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    plain.legend(frameon=False)
-    return figure
 
 
 def plot_diagnosis(diagnosis: Diagnosis) -> Figure:

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .page import Report
+from ..report.page import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..evaluation.trials import Trials
+    from .trials import Trials
 
 _CONSISTENCY = ("nees", "nis")
 
@@ -72,7 +72,7 @@ def trials_text(trials: "Trials") -> str:
 
 
 def _figure(trials: "Trials", metric: str) -> "Figure":
-    from .figures import new_figure
+    from ..report.figures import new_figure
 
     figure, (means, spread) = new_figure(1, 2, size=(9.5, 3.4), sharex=False)
     places, count = np.arange(len(trials.conditions)), len(trials.estimators)
