@@ -29,7 +29,7 @@ def load(data, name):
     return imu, validation.resample(optical["t"], centroid, imu.t)
 
 
-def score(imu, truth, phases, causal):
+def score(imu, truth, phases, causal, throw=True):
     """RMS errors in mm, pooled over the phases of the gaps."""
     known, rng, errors = np.isfinite(truth[:, 0]), np.random.default_rng(0), {}
     for phase in phases:
@@ -42,7 +42,7 @@ def score(imu, truth, phases, causal):
         throws *= 0.2 / np.linalg.norm(throws, axis=1, keepdims=True)
         thrown = clean + throws * (rng.random((len(truth), 1)) < 0.02)
         paths = {"linear": validation.resample(imu.t, clean, imu.t, max_gap=np.inf)}
-        for label, fixes in (("fused", clean), ("thrown", thrown)):
+        for label, fixes in [("fused", clean), ("thrown", thrown)][: 1 + throw]:
             paths[label] = hand.track(
                 imu.t, imu.gyr, imu.acc, position=fixes, causal=causal
             ).position

@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -38,6 +41,18 @@ def test_real_gaps_are_bridged_and_thrown_fixes_do_no_harm(shared_data, name):
         assert rms((spoiled.position - truth)[rows]) < 1.5 * rms((clean.position - truth)[rows])
     assert spoiled.rejected[thrown].all() and spoiled.rejected[~thrown].mean() < 0.005
     assert 0.5 < error / np.sqrt(np.trace(clean.position_cov[gaps].mean(axis=0))) < 2.5
+
+
+@pytest.mark.parametrize(
+    ("name", "smoothed", "causal"),
+    [("19_box_off_shelf", 2.1, 9.0), ("11_elbow_flexion", 4.5, 31.3)],
+)
+def test_real_gaps_have_the_errors_of_the_manual(shared_data, name, smoothed, causal):
+    script = runpy.run_path(str(Path(__file__).parents[3] / "experiments" / "score_hand.py"))
+    imu, truth = script["load"](shared_data, name)
+    for is_causal, millimetres in ((False, smoothed), (True, causal)):
+        found = script["score"](imu, truth, [0.5, 1.5, 2.5], is_causal, throw=False)
+        assert found["fused"] < 1.05 * millimetres
 
 
 @pytest.fixture(scope="module")

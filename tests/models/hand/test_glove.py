@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.spatial.transform import Rotation
 
 from estimation.models import hand
-from estimation.models.hand import study
+from estimation.models.hand import study, tuning
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +70,12 @@ def test_the_study_finds_fusion_better_than_holding_the_last_fix():
     wrist = [scores[name]["wrist_mm_rmse"] for name in ("fused", "fused, causal", "thesis")]
     assert wrist[0] < wrist[1] < wrist[2] / 5
     assert scores["fused"]["hand_deg_rmse"] < 1.5 and scores["fused"]["joints_deg_rmse"] < 1.5
+
+
+def test_the_tuning_s_loss_is_the_error_in_gaps(shared_data):
+    task = tuning.task(shared_data / "hand" / "dot_optical")
+    assert len(task.examples) > len(task.validation) > 0
+    assert 1 < task.loss(task.params, task.validation[0]) ** 0.5 < 5
 
 
 def test_the_rank_test_gives_the_thesis_s_standard_error_and_agrees_with_mann_whitney():
