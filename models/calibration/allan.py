@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 
-from .fitting import CalibrationWarning, as_stamps
+from .solving import CalibrationWarning, as_stamps
 
 FLICKER = np.sqrt(2 * np.log(2) / np.pi)
 _LEAST_SAMPLES = 200

@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 
 import estimation as est
 
-from .ellipsoid import fit_ellipsoid
-from .fitting import announced, as_vectors, require_positive, solve, unit
 from .sensor import SensorModel
+from .solving import announced, as_vectors, require_positive, solve, unit
+from .starts import fit_ellipsoid
 from .stored import Calibration
 
 _SAMPLES = 1024

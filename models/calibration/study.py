@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 
 import estimation as est
 
-from .fitting import CalibrationWarning, unit
-from .imu import GRAVITY, calibrate_imu
+from .estimate import GRAVITY, calibrate_imu
 from .sensor import SensorModel
+from .solving import CalibrationWarning, unit
 from .stored import Calibration
 
 _RATE, _MOVE, _REST = 100, 1.5, 2.5  # Hz, s, s

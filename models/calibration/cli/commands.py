@@ -69,8 +69,8 @@ def imu(
     if method is _Method.poses and (labels is not None or turn_angle != 360):
         raise ValueError("--labels and --turn-angle are for --method six-face")
     job = _Job(file, reader, out, report, fits=("acc", "gyr"))
-    from ..imu import calibrate_imu, find_poses
-    from ..six_face import calibrate_six_face
+    from ..estimate import calibrate_imu, find_poses
+    from ..papers.six_face import calibrate_six_face
     from ..stored import read_temperature
     from . import reporting
 

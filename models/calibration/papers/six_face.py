@@ -8,12 +8,12 @@ from scipy.linalg import block_diag
 
 import estimation as est
 
-from .fitting import announced, as_stamps, as_vectors, regress, require_positive, rms, unit
-from .imu import GRAVITY, find_poses, fit_gyr_bias, raw_inputs, with_gain
-from .moves import filled, usable_moves
-from .sensor import SensorModel
-from .still import Averages, Warming, averages, warming
-from .stored import Calibration
+from ..estimate import GRAVITY, find_poses, fit_gyr_bias, raw_inputs, with_gain
+from ..poses import filled, usable_moves
+from ..prepare import Averages, Warming, averages, warming
+from ..sensor import SensorModel
+from ..solving import announced, as_stamps, as_vectors, regress, require_positive, rms, unit
+from ..stored import Calibration
 
 _FACES = ("+x", "+y", "+z", "-x", "-y", "-z")
 _UPS = np.r_[np.eye(3), -np.eye(3)]

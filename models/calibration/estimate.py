@@ -9,11 +9,11 @@ from scipy.linalg import block_diag
 
 import estimation as est
 
-from . import moves
-from .ellipsoid import conditioning, fit_ellipsoid
-from .fitting import announced, as_stamps, as_vectors, regress, require_positive, rms, unit
+from . import poses as moves
+from .prepare import Averages, Warming, averages, still_periods, warming
 from .sensor import SensorModel
-from .still import Averages, Warming, averages, still_periods, warming
+from .solving import announced, as_stamps, as_vectors, regress, require_positive, rms, unit
+from .starts import conditioning, fit_ellipsoid
 from .stored import Calibration
 
 GRAVITY = 9.80665

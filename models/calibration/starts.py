@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 import estimation as est
 
-from .fitting import propagated, solve, unit
 from .sensor import SensorModel
+from .solving import propagated, solve, unit
 
 _SYMMETRIC = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 _ENTRIES = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])

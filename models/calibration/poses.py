@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 import estimation as est
 
-from .fitting import bucket, propagated, solve, unit
-from .still import GAP_STEPS
+from .prepare import GAP_STEPS
+from .solving import bucket, propagated, solve, unit
 
 _STEPS = 128
 _USUAL_STEP = 0.1  # rad
