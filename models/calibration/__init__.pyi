@@ -3,11 +3,12 @@ from .allan import allan_deviation as allan_deviation
 from .cli.option import CalibratedReader as CalibratedReader
 from .cli.option import calibration_option as calibration_option
 from .estimate import calibrate_imu as calibrate_imu
-from .magnetometer import calibrate_mag as calibrate_mag
+from .estimate import calibrate_mag as calibrate_mag
+from .model import Ellipsoid as Ellipsoid
+from .model import Move as Move
 from .papers.six_face import calibrate_six_face as calibrate_six_face
-from .poses import Move as Move
-from .prepare import still_periods as still_periods
-from .sensor import SensorModel as SensorModel
+from .poses import find_poses as find_poses
+from .poses import still_periods as still_periods
 from .solving import CalibrationWarning as CalibrationWarning
-from .starts import Ellipsoid as Ellipsoid
 from .stored import Calibration as Calibration
+from .stored import SensorModel as SensorModel

@@ -2,16 +2,26 @@
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 
-from .solving import CalibrationWarning, as_stamps
+from estimation.inertial import as_stamps
+
+from .solving import CalibrationWarning
 
 FLICKER = np.sqrt(2 * np.log(2) / np.pi)
 _LEAST_SAMPLES = 200
+# Seconds. A shorter recording shows nothing of the bias, and too little of the white noise's slope.
+_LEAST_SECONDS = 30.0
+# No resting sensor's curve, less three of its standard errors, is this far above the fitted one.
+_LARGEST_HUMP = 2.5
+# Noise densities, some ten times those of the cheapest sensors, judged where a hand sways.
+_LOUDEST, _SWAY_SECONDS = {"gyr": (0.005, "rad/s"), "acc": (0.04, "m/s²")}, 0.5
+_LARGEST_BIAS = np.radians(35)  # per second: 20° on every axis
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,7 +62,8 @@ def allan_deviation(
     """Analyse (N,) or (N, axes) samples of a sensor at rest. NaN and gaps in `t` are skipped.
 
     `tau` is rounded to whole samples; by default it has eight values a decade, up to a fifth of
-    the recording. The noise terms always come from the default values.
+    the recording. The noise terms always come from the default values. A `CalibrationWarning` says
+    if the recording is shorter than 30 s, or if the sensor seems to move.
     """
     stamps, samples = as_stamps(t), np.asarray(values, float)
     if samples.ndim not in (1, 2) or len(samples) != len(stamps):
@@ -63,7 +74,6 @@ def allan_deviation(
         raise ValueError(f"the Allan deviation needs {_LEAST_SAMPLES} samples, not {known.sum()}")
     step, slots = _slots(stamps[known])
     columns = columns[:, known] - columns[:, known].mean(axis=1, keepdims=True)
-    _warn_of_motion(columns, step)
     counts, sums = np.zeros(slots[-1] + 2), np.zeros((len(columns), slots[-1] + 2))
     counts[slots + 1], sums[:, slots + 1] = 1, columns
     counts, sums = counts.cumsum(), sums.cumsum(axis=1)
@@ -80,6 +90,8 @@ def allan_deviation(
     if used.sum() < 3:
         raise ValueError("the recording has too many gaps for an Allan deviation")
     terms = np.array([_fit(times[used], one[used], spread[used]) for one in variances.T]).T
+    if doubt := _doubt(columns, step, times[used], variances[used], spread[used], terms[:3]):
+        warnings.warn(doubt, CalibrationWarning, stacklevel=2)
     if tau is not None:
         sizes = np.round(np.atleast_1d(np.asarray(tau, float)) / step)
         if not ((sizes >= 1) & (sizes <= len(slots) / 2)).all():
@@ -148,7 +160,20 @@ def _fit(tau: np.ndarray, variance: np.ndarray, spread: np.ndarray) -> list[floa
     return [density, instability, walk, max(min(matched, ceiling), walk)]
 
 
-def _warn_of_motion(columns: np.ndarray, step: float) -> None:
+def _doubt(
+    columns: np.ndarray,
+    step: float,
+    tau: np.ndarray,
+    variances: np.ndarray,
+    spread: np.ndarray,
+    terms: np.ndarray,
+) -> str | None:
+    """Why the terms are not the sensor's noise: too few seconds, a jolt, or lasting motion."""
+    if (seconds := step * columns.shape[1]) < _LEAST_SECONDS:
+        return (
+            f"the recording has only {seconds:.3g} s; noise terms need {_LEAST_SECONDS:g} s at "
+            "rest, and those of the bias an hour"
+        )
     size = int(np.clip(0.5 / step, 1, columns.shape[1] // 20))
     blocks = columns[:, : columns.shape[1] // size * size].reshape(len(columns), -1, size)
     jumps = np.abs(np.diff(blocks.mean(axis=2), axis=1))
@@ -156,5 +181,28 @@ def _warn_of_motion(columns: np.ndarray, step: float) -> None:
     moved = (jumps > 10 * noise[:, None]) & (noise[:, None] > 0)
     if moved.any():
         seconds = (moved.any(axis=0).argmax() + 1) * size * step
-        text = f"the sensor seems to move after {seconds:.0f} s; noise terms need it at rest"
-        warnings.warn(text, CalibrationWarning, stacklevel=3)
+        return f"the sensor seems to move after {seconds:.0f} s; noise terms need it at rest"
+    surely = variances / (1 + 3 * spread[:, None]) ** 2
+    humps = (surely > _LARGEST_HUMP**2 * _shapes(tau) @ terms**2).any(axis=1)
+    if humps.any():
+        return (
+            f"the sensor seems to move or vibrate: its curve has a hump from {tau[humps][0]:.2g} "
+            "s, which noise cannot make; noise terms need it at rest"
+        )
+    return None
+
+
+def beyond_noise(curves: Mapping[str, AllanDeviation], gyr: np.ndarray | None) -> str | None:
+    """What shows motion in curves of "gyr" and "acc" in SI units, whatever their shape."""
+    for kind, (most, unit) in _LOUDEST.items():
+        if (curve := curves.get(kind)) is not None:
+            nearest = np.abs(np.log(curve.tau / _SWAY_SECONDS)).argmin()
+            level = np.max(curve.deviation[nearest]) * np.sqrt(min(curve.tau[nearest], 1))
+            if level > most:
+                return (
+                    f"the sensor moves: {kind} varies by {np.max(curve.deviation[nearest]):.2g} "
+                    f"{unit} over {curve.tau[nearest]:.2g} s; noise terms need it at rest"
+                )
+    if gyr is not None and (rate := np.linalg.norm(np.nanmedian(gyr, axis=0))) > _LARGEST_BIAS:
+        return f"the sensor turns at {rate:.2g} rad/s; noise terms need it at rest"
+    return None

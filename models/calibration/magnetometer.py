@@ -1,166 +1,149 @@
-"""Hard and soft iron, and the magnetometer's alignment to the accelerometer."""
+"""The steps of `calibrate_mag`: hard and soft iron, and then the turn to the accelerometer."""
 
-import jax.numpy as jnp
-import jaxlie
+import dataclasses
+from typing import Any
+
 import numpy as np
-from jaxtyping import Array
-from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
-from scipy.spatial.transform import Rotation
+from jaxlie import SO3
+from jaxtyping import Bool, Float
 
 import estimation as est
+from estimation import inertial
+from estimation.arrays import namespace
 
-from .sensor import SensorModel
-from .solving import announced, as_vectors, require_positive, solve, unit
-from .starts import fit_ellipsoid
+from .ellipsoids import VAGUE_STD, RoughEllipsoid
+from .model import Alignment, Inputs, Pair, Point, State
+from .prepare import readings, zeroed
+from .solving import (
+    DEFAULT_COST,
+    Doubt,
+    Fit,
+    Noise,
+    ellipsoid_sensor,
+    fit_ellipsoid,
+    rms,
+    side_by_side,
+    solve,
+    with_fit,
+)
+from .starts import AlignmentStart, Choice, decided, iron_start
 from .stored import Calibration
 
-_SAMPLES = 1024
-_LEAST_SAMPLES = 20
-_LEAST_COVERAGE = 0.6
+# The share of all directions that must lie within this angle of a sample, and how many to try.
+_LEAST_COVERAGE, _REACH, _DIRECTIONS = 0.6, np.radians(25), 500
+_LARGEST_SCATTER = 0.05  # of the field's strength
 _LOOSEST_ALIGNMENT = np.radians(1.5)
 # Beyond this the hand's accelerations bias the rotation by more than it is likely to be.
 _LARGEST_DIP_SCATTER = np.radians(5)
+# A larger error of dip, in radians, is an outlier, and a longer memory than this is not believed.
+_LARGEST_DIP_ERROR, _LARGEST_PERSISTENCE = 0.3, 0.98
 
 
-def calibrate_mag(
-    mag: ArrayLike,
-    *,
-    acc: ArrayLike | None = None,
-    field: float | None = None,
-    cost: est.Cost | None = None,
-    alignment_cost: est.Cost | None = None,
-) -> Calibration:
-    """Calibrate from a tumble through all directions, away from iron. `result.mag(raw)` applies it.
+def calibrated(
+    mag: Any, acc: Any, field: Any, cost: est.Cost | None, alignment_cost: est.Cost | None
+) -> tuple[Calibration, list[Doubt]]:
+    mag = readings(mag, "mag")
+    acc = None if acc is None else readings(acc, "acc", len(mag))
+    blank = RoughEllipsoid.blank(), Choice.blank(len(mag))
+    (rough, choice), status = decided(iron_start, blank, mag)
+    known, mag = inertial.is_measured(mag), zeroed(mag)
+    points = Point(rough.points(mag[choice.rows]), np.zeros(len(choice.rows)), choice.used)
+    fit = fit_ellipsoid(rough, points, Noise.of(cost, DEFAULT_COST, rough.noise))
+    sensor, cov = ellipsoid_sensor(fit, field)
+    fields, good = sensor(mag) * known[:, None], choice.used & ~fit.outliers
+    quality, doubts = _review(fields, known, choice.rows, good, rough.determined)
+    quality["mag_outlier_share"] = fit.outliers.sum() / choice.used.sum()
+    result = with_fit(Calibration(mag=sensor, cov={"mag": cov}, quality=quality), fit, status)
+    if acc is None:
+        return result, doubts
 
-    A `CalibrationWarning` says if the directions cover too little. The soft iron then stays near
-    none, and so does the hard iron along any direction in which the samples do not spread.
+    rough_turn, status = decided(AlignmentStart.of, AlignmentStart.blank(len(mag)), fields, acc)
+    rows, used = rough_turn.choice
+    # An unused row may hold zeros, which have no direction.
+    xp, stand_ins = namespace(fields, acc), np.eye(3)[:2]
+    pairs = (
+        xp.where(used[:, None], inertial.unit(xp.asarray(zeroed(x))[rows]), stand_in)
+        for x, stand_in in zip((fields, acc), stand_ins, strict=True)
+    )
+    start = State(alignment=Alignment(SO3(rough_turn.quat), xp.asarray(rough_turn.dip)))
+    noise = Noise.of(alignment_cost, DEFAULT_COST, rough_turn.noise)
+    std = np.full(4, VAGUE_STD)
+    fit = solve(start, std, Inputs(pair=Pair(*pairs, used)), "dip", noise)
+    result, doubt = _aligned(with_fit(result, fit, status), fit, rough.determined)
+    return result, [*doubts, doubt]
 
-    Args:
-        mag: (N, 3) in any unit.
-        acc: (N, 3) calibrated samples on the same rows. The magnetometer is then turned into the
-            accelerometer's frame, by the rotation under which the field's dip is constant.
-        field: the local strength in µT; by default the samples keep their own scale.
-        cost: for a sample's error of length, as a fraction of the field.
-        alignment_cost: for a sample's error of dip, in radians. Each cost is by default a
-            Student-t whose scale is estimated.
-    """
-    if field is not None:
-        require_positive("field", field)
-    samples = as_vectors(mag, "mag")
-    forces = None if acc is None else as_vectors(acc, "acc", len(samples))
-    known = np.flatnonzero(np.isfinite(samples[:, 0]))
-    if len(known) < _LEAST_SAMPLES:
-        raise ValueError(f"mag has {len(known)} samples; calibration needs {_LEAST_SAMPLES}")
-    rows = known[_spread_out(samples[known])]
-    fit = fit_ellipsoid(samples[rows], strength=field, cost=cost)
-    model, cov, warnings = fit.model, fit.cov, []
-    fields = model(samples)
-    lengths = np.linalg.norm(fields[known], axis=1)
-    good = fields[rows[~fit.outliers]]
-    quality = {
-        "mag_field": float(np.median(lengths)),
-        "mag_spread": float(lengths.std() / lengths.mean()),
-        "mag_coverage": _coverage(unit(good)),
-        "mag_outlier_share": float(fit.outliers.mean()),
-    }
-    if not fit.determined or quality["mag_coverage"] < _LEAST_COVERAGE:
-        least = "xyz"[np.abs(np.linalg.eigh(np.cov(good.T))[1][:, 0]).argmax()]
-        warnings.append(
-            f"mag: poor coverage: the samples reach {quality['mag_coverage']:.0%} of all directions"
-            + ("" if fit.determined else " and do not determine the hard and soft iron")
+
+def _spread(values: Any, where: Any) -> tuple[Any, Any]:
+    """The mean and the standard deviation of some values."""
+    mean = (values * where).sum() / where.sum()
+    return mean, rms(values - mean, where)
+
+
+def _review(
+    fields: Float[Any, "n 3"], known: Any, rows: Any, good: Bool[Any, " rows"], determined: Any
+) -> tuple[dict[str, Any], list[Doubt]]:
+    xp, lengths = namespace(fields), inertial.length(fields)
+    strength, (mean, std) = xp.nanmedian(xp.where(known, lengths, np.nan)), _spread(lengths, known)
+    coverage = _coverage(inertial.unit(fields[rows]) * good[:, None])
+    scatter = _spread(lengths[rows], good)[1] / strength
+
+    def poor_coverage() -> str:
+        least = "xyz"[np.abs(np.linalg.eigh(np.cov(fields[rows[good]].T))[1][:, 0]).argmax()]
+        return (
+            f"mag: poor coverage: the samples reach {coverage:.0%} of all directions"
+            + ("" if determined else " and do not determine the hard and soft iron")
             + f"; tumble the sensor again, with its {least} axis pointing every way"
         )
-    if (scatter := np.linalg.norm(good, axis=1).std() / quality["mag_field"]) > 0.05:
-        warnings.append(
+
+    def varies() -> str:
+        return (
             f"mag: the corrected strength still varies by {scatter:.0%}; record away from iron, "
             "magnets and motors"
         )
-    if forces is not None and fit.determined:
-        alignment = _align(unit(fields), forces, known, alignment_cost)
-        if alignment is None:
-            warnings.append(
-                "mag: not aligned to the accelerometer; turn more slowly, through all tilts at "
-                "several headings"
-            )
-        else:
-            turn, turn_cov, dip = alignment
-            model, cov = _turned(model, cov, turn.as_matrix(), turn_cov)
-            quality |= {"mag_rotation": float(turn.magnitude()), "mag_dip": dip}
-    result = Calibration(mag=model, cov={"mag": cov}, quality=quality, warnings=tuple(warnings))
-    return announced(result)
+
+    return {"mag_field": strength, "mag_spread": std / mean, "mag_coverage": coverage}, [
+        Doubt(~((coverage >= _LEAST_COVERAGE) & determined), est.Cause.UNDETERMINED, poor_coverage),
+        Doubt(scatter > _LARGEST_SCATTER, est.Cause.MISFIT, varies),
+    ]
 
 
-def _spread_out(points: np.ndarray) -> np.ndarray:
-    """At most `_SAMPLES` rows, among which no resting pose outweighs the motion."""
-    size = np.ptp(np.percentile(points, [1, 99], axis=0), axis=0).max()
-    cells = np.unique(np.floor(points * 8 / (size or 1)), axis=0, return_inverse=True)[1].ravel()
-    chances = max(20, len(points) / 100) / np.bincount(cells)[cells]
-    rows = np.flatnonzero(np.random.default_rng(0).random(len(points)) < chances)
-    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLES)).astype(int)]
-
-
-def _coverage(directions: np.ndarray) -> float:
-    """The share of all directions that lie within 25° of a sample."""
-    height = np.linspace(-1, 1, 1001)[1::2]
-    around = np.pi * (3 - np.sqrt(5)) * np.arange(len(height))
+def _coverage(directions: Float[Any, "n 3"]) -> Any:
+    """The share of a Fibonacci lattice on the sphere that lies near a sample."""
+    height = np.linspace(-1, 1, 2 * _DIRECTIONS + 1)[1::2]
+    around = np.pi * (3 - np.sqrt(5)) * np.arange(_DIRECTIONS)
     lattice = np.c_[np.sqrt(1 - height**2)[:, None] * np.c_[np.cos(around), np.sin(around)], height]
-    return float(np.mean((lattice @ directions.T).max(axis=1) > np.cos(np.radians(25))))
+    return ((directions @ lattice.T).max(axis=0) > np.cos(_REACH)).mean()
 
 
-def _dip_residual(params: tuple[jaxlie.SO3, Array], row: tuple[Array, Array]) -> Array:
-    """In the angle: the noise of its sine falls as the dip steepens, which would bias the turn."""
-    (turn, dip), (field, up) = params, row
-    turned = turn @ field
-    return jnp.arctan2(up @ turned, jnp.sqrt(jnp.sum(jnp.cross(up, turned) ** 2) + 1e-12)) + dip
-
-
-def _align(
-    fields: np.ndarray, acc: np.ndarray, known: np.ndarray, cost: est.Cost | None
-) -> tuple[Rotation, np.ndarray, float] | None:
-    """The rotation, its covariance and the dip; None if the samples leave them open."""
-    lengths = np.linalg.norm(acc, axis=1)
-    rows = known[np.abs(lengths[known] / np.nanmedian(lengths) - 1) < 0.05]
-    if len(rows) < _LEAST_SAMPLES:
-        return None
-    rows = rows[_spread_out(fields[rows])]
-    fields, ups = fields[rows], unit(acc[rows])
-    # up · M field is linear in M, which gives a start for any order and sign of the axes.
-    products = (ups[:, :, None] * fields[:, None, :]).reshape(-1, 9)
-    linear = np.linalg.eigh(np.cov(products.T))[1][:, 0].reshape(3, 3)
-    left, _, right = np.linalg.svd(linear)
-    starts = [Rotation.from_matrix(left @ right * np.linalg.det(left @ right)), Rotation.identity()]
-
-    def dips(turn: Rotation) -> np.ndarray:
-        return np.arcsin(np.clip(-products @ turn.as_matrix().ravel(), -1, 1))
-
-    start = min(starts, key=lambda turn: dips(turn).std())
-    fit = solve(
-        _dip_residual,
-        (jaxlie.SO3(start.as_quat(scalar_first=True)), np.median(dips(start), keepdims=True)),
-        (fields, ups),
-        prior_std=np.ones(4),
-        noise=max(dips(start).std(), 1e-4),
-        cost=cost,
-        padded_to=_SAMPLES,
-        unknowns=4,
-    )
-    turn = Rotation.from_quat(fit.mean[0].wxyz, scalar_first=True)
+def _aligned(result: Calibration, fit: Fit, determined: Any) -> tuple[Calibration, Doubt]:
+    """With the corrected samples turned, unless the fit leaves the turn open."""
+    xp, used = namespace(fit), fit.rows.pair.used
     # The hand's accelerations last for many samples, which are then worth fewer.
-    misses = np.clip(dips(turn) - fit.mean[1], -0.3, 0.3)
-    persistence = np.clip(misses[1:] @ misses[:-1] / (misses @ misses + 1e-300), 0, 0.98)
-    cov = fit.cov[:3, :3] * (1 + persistence) / (1 - persistence)
-    if np.linalg.eigvalsh(cov)[-1] > _LOOSEST_ALIGNMENT**2 or misses.std() > _LARGEST_DIP_SCATTER:
-        return None
-    return turn, cov, float(fit.mean[1][0])
+    misses = xp.clip(fit.errors[:, 0], -_LARGEST_DIP_ERROR, _LARGEST_DIP_ERROR)
+    persistence = xp.clip(
+        misses[1:] @ misses[:-1] / (misses @ misses + 1e-30), 0, _LARGEST_PERSISTENCE
+    )
+    turn_cov = fit.cov[:3, :3] * (1 + persistence) / (1 - persistence)
+    sure = xp.linalg.eigvalsh(turn_cov)[-1] <= _LOOSEST_ALIGNMENT**2
+    aligned = sure & (rms(misses, used) <= _LARGEST_DIP_SCATTER) & determined
 
-
-def _turned(
-    model: SensorModel, cov: np.ndarray, turn: np.ndarray, turn_cov: np.ndarray
-) -> tuple[SensorModel, np.ndarray]:
-    """The model whose corrected samples are turned, and the covariance of its gain and bias."""
-    by_gain = block_diag(np.kron(np.eye(3), turn), np.eye(3))
-    by_turn = np.zeros((12, 3))
-    by_turn[:9] = (np.cross(np.eye(3)[:, None], model.gain) @ turn.T).reshape(3, 9).T
-    turned = SensorModel.from_gain(model.gain @ turn.T, bias=model.bias)
-    return turned, by_gain @ cov @ by_gain.T + by_turn @ turn_cov @ by_turn.T
+    quat, gain = fit.mean.alignment.turn.wxyz, result.mag.gain
+    turn = xp.where(aligned, inertial.quat_to_matrix(quat), np.eye(3))
+    by_gain = side_by_side(xp.kron(np.eye(3), turn), np.eye(3))
+    by_turn = (xp.cross(np.eye(3)[:, None], gain) @ turn.T).reshape(3, 9).T * aligned
+    cov = by_gain @ result.cov["mag"] @ by_gain.T + xp.pad(by_turn @ turn_cov @ by_turn.T, (0, 3))
+    angles = {"mag_rotation": inertial.quat_angle(quat), "mag_dip": fit.mean.alignment.dip}
+    result = dataclasses.replace(
+        result,
+        mag=inertial.SensorModel.from_gain(gain @ turn.T, bias=result.mag.bias),
+        cov={"mag": cov},
+        quality=result.quality | {key: xp.where(aligned, x, np.nan) for key, x in angles.items()},
+    )
+    return result, Doubt(
+        ~aligned & determined,
+        est.Cause.UNDETERMINED,
+        lambda: (
+            "mag: not aligned to the accelerometer; turn more slowly, through all tilts at several "
+            "headings"
+        ),
+    )

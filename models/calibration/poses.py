@@ -1,56 +1,72 @@
-"""A gyroscope's gain, from how it carries gravity from one still pose to the next."""
+"""The still poses of a recording, and the moves between them that were recorded whole."""
 
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import ndimage
-from scipy.spatial.transform import Rotation
+from jaxtyping import Int
+from numpy.typing import ArrayLike
 
-import estimation as est
+from estimation import inertial
+from estimation.arrays import concrete
+from estimation.inertial import still_periods
 
-from .prepare import GAP_STEPS
-from .solving import bucket, propagated, solve, unit
+from .prepare import averages, readings
 
-_STEPS = 128
-_USUAL_STEP = 0.1  # rad
-_LONGEST_SECONDS = 60.0
+LONGEST_MOVE = 60.0  # s
+ENOUGH_POSES = 12
+_LEAST_POSES = 6
+_GAP_STEPS = 5
+# Those of `still_periods`, from a table to a hand.
+_TOLERANCES = (3, 8, 20, 50)
+# Of the accelerometer's whole spread: the most within a pose, and the least between two.
+_LARGEST_SCATTER, _LEAST_DISTANCE = 0.04, 0.15
 
 
-class Move(NamedTuple):
-    """Up, as a unit vector, `before` and `after` a move, and the gyroscope's output in between.
+def find_poses(t: ArrayLike, gyr: ArrayLike | None, acc: ArrayLike) -> Int[np.ndarray, "poses 2"]:
+    """The `periods` that `calibrate_imu` uses by default. It cannot be traced.
 
-    `steps` are the output less its bias, times each time step. For a fit that can be batched and
-    differentiated, call `est.least_squares(Move.error, start, moves)` with a row per move.
+    They are `still_periods`, judged more leniently if that finds more poses, as when held by hand.
     """
-
-    before: Float[Any, "... 3"]
-    after: Float[Any, "... 3"]
-    steps: Float[Any, "... steps 3"]
-
-    @staticmethod
-    def error(correction: Float[Array, "3 3"], move: "Move") -> Float[Array, " 3"]:
-        """Where up ends, less where it should, if `correction` turns the steps into radians."""
-
-        def turn(up: Array, step: Array) -> tuple[Array, None]:
-            # Cayley's form, with tan(θ/2)/θ as a series, is smooth through the zeros that pad.
-            square = step @ step
-            gibbs = -step * (1 / 2 + square / 24 + square**2 / 240)
-            across = jnp.cross(gibbs, up)
-            return up + 2 * (across + jnp.cross(gibbs, across)) / (1 + gibbs @ gibbs), None
-
-        return jax.lax.scan(turn, move.before, move.steps @ correction.T)[0] - move.after
+    gyr, acc = concrete((gyr, acc), "finding the poses", "pass periods=find_poses(t, gyr, acc)")
+    acc, best, most = readings(acc, "acc"), np.empty((0, 2), int), 0
+    for tolerance in _TOLERANCES:
+        periods = still_periods(t, gyr, acc, tolerance=tolerance)
+        scatters = np.array([_spread(acc[start:stop]) for start, stop in periods])
+        periods = periods[scatters < _LARGEST_SCATTER * _spread(acc)]
+        count = distinct(averages(acc, periods).mean, acc) if len(periods) else 0
+        if count > most:
+            best, most = periods, count
+        if most >= ENOUGH_POSES:
+            break
+    return best
 
 
-class GainFit(NamedTuple):
-    """`errors` are in radians, and `outliers` marks those that the fit disregarded."""
+def has_a_row_per_pose(acc: np.ndarray) -> bool:
+    """Whether most rows are far from the one before, which no recording of still poses is."""
+    acc = acc[inertial.is_measured(acc)]
+    steps = inertial.length(np.diff(acc, axis=0))
+    return len(steps) > 0 and bool(np.median(steps) > _LEAST_DISTANCE * _spread(acc))
 
-    gain: Float[np.ndarray, "3 3"]
-    cov: Float[np.ndarray, "9 9"]
-    errors: Float[np.ndarray, " moves"]
-    outliers: np.ndarray
+
+def require_poses(poses: np.ndarray, acc: np.ndarray) -> int:
+    """The number of different poses, if that is enough."""
+    if (count := distinct(poses, acc) if len(poses) else 0) < _LEAST_POSES:
+        raise ValueError(
+            f"found {count} different still pose(s), and calibration needs at least "
+            f"{_LEAST_POSES}, better {ENOUGH_POSES} or more; set the sensor down for two seconds "
+            "in each"
+        )
+    return count
+
+
+def _spread(acc: np.ndarray) -> float:
+    return np.nanstd(acc, axis=0).max()
+
+
+def distinct(poses: np.ndarray, acc: np.ndarray) -> int:
+    """How many poses are some degrees from all earlier ones."""
+    least = _LEAST_DISTANCE * _spread(acc)
+    return sum(
+        bool((inertial.length(poses[:i] - one) > least).all()) for i, one in enumerate(poses)
+    )
 
 
 def usable_moves(t: np.ndarray, gyr: np.ndarray, periods: np.ndarray) -> list[int]:
@@ -65,86 +81,7 @@ def usable_moves(t: np.ndarray, gyr: np.ndarray, periods: np.ndarray) -> list[in
     clipped = (extreme[2:] & extreme[1:-1] & extreme[:-2]).any(axis=1)
     for index, (start, stop) in enumerate(zip(periods[:-1, 1] - 1, periods[1:, 0], strict=True)):
         stamps = np.r_[t[start], t[start:stop][np.isfinite(gyr[start:stop, 0])], t[stop]]
-        whole = np.diff(stamps).max() <= GAP_STEPS * step and np.ptp(stamps) < _LONGEST_SECONDS
+        whole = np.diff(stamps).max() <= _GAP_STEPS * step and np.ptp(stamps) < LONGEST_MOVE
         if whole and not clipped[start:stop].any():
             usable.append(index)
     return usable
-
-
-def filled(t: np.ndarray, values: np.ndarray) -> np.ndarray:
-    known = np.isfinite(values[:, 0])
-    return np.stack([np.interp(t, t[known], column[known]) for column in values.T], axis=1)
-
-
-def fit_gain(
-    t: np.ndarray,
-    rates: Float[np.ndarray, "n 3"],
-    acc: Float[np.ndarray, "n 3"],
-    spans: list[tuple[int, int]],
-    ups: Float[np.ndarray, "moves 2 3"],
-    cost: est.Cost | None,
-) -> GainFit:
-    """Fit the gain, from `rates` without their bias, over the rows of each move."""
-    rates = filled(t, rates)
-    steps = (rates[1:] + rates[:-1]) / 2 * np.diff(t)[:, None]
-    width = max(1, round(0.1 / np.median(np.diff(t))))
-    rough_up = unit(ndimage.uniform_filter1d(filled(t, acc), width, axis=0))
-    first = _linear_correction(steps, rough_up, spans, ups)
-    pieces = [steps[start:stop] @ first.T for start, stop in spans]
-    longest = max(np.linalg.norm(piece, axis=1).sum() for piece in pieces)
-    count = bucket(int(longest / _USUAL_STEP) + 1, _STEPS)
-    moves = Move(ups[:, 0], ups[:, 1], np.stack([_regrouped(piece, count) for piece in pieces]))
-    fit = solve(
-        Move.error,
-        np.eye(3),
-        moves,
-        prior_std=np.ones(9),
-        noise=0.02,
-        cost=cost,
-        dimensions=2,
-        unknowns=9,
-    )
-
-    def gain(step: np.ndarray) -> np.ndarray:
-        return np.linalg.inv((fit.mean + step.reshape(3, 3)) @ first).ravel()
-
-    errors = 2 * np.arcsin(np.minimum(fit.lengths / 2, 1))
-    return GainFit(gain(np.zeros(9)).reshape(3, 3), propagated(gain, fit.cov), errors, fit.outliers)
-
-
-def _linear_correction(
-    steps: np.ndarray, up: np.ndarray, spans: list[tuple[int, int]], ups: np.ndarray
-) -> np.ndarray:
-    """A start for any unit, order and sign of the axes.
-
-    Up changes by up × C · step, which is linear in C if the accelerometer stands in for up.
-    """
-    blocks = []
-    for start, stop in spans:
-        moment = (up[start:stop] + up[start + 1 : stop + 1]).T @ steps[start:stop] / 2
-        blocks.append(np.cross(moment.T[None], np.eye(3)[:, None]).reshape(9, 3).T)
-    design, changes = np.array(blocks), ups[:, 1] - ups[:, 0]
-    weights = np.ones(len(spans))
-    for _ in range(5):
-        rows, sides = design * weights[:, None, None], changes * weights[:, None]
-        solution, _, _, spreads = np.linalg.lstsq(rows.reshape(-1, 9), sides.ravel())
-        misses = np.linalg.norm(design @ solution - changes, axis=1)
-        weights = 1 / np.hypot(1, misses / (2 * np.median(misses) + 0.02))
-    correction = solution.reshape(3, 3)
-    if not spreads[-1] > 2e-3 * spreads[0] or np.linalg.cond(correction) > 10:
-        raise ValueError(
-            "the moves do not determine the gyroscope's gain; between poses, tilt the sensor about "
-            "each of its axes in turn, from several starting poses"
-        )
-    return correction
-
-
-def _regrouped(steps: Float[np.ndarray, "n 3"], count: int) -> Float[np.ndarray, "count 3"]:
-    """The same turn in `count` steps of like size, within which the axis barely changes."""
-    quat, span = Rotation.from_rotvec(np.r_[np.zeros((1, 3)), steps]).as_quat(), 1
-    while span < len(quat):  # the running product, by doubling
-        quat[span:] = (Rotation(quat[:-span]) * Rotation(quat[span:])).as_quat()
-        span *= 2
-    path = np.r_[0, np.linalg.norm(steps, axis=1).cumsum()]
-    attitudes = Rotation(quat[np.searchsorted(path, np.linspace(0, path[-1], count + 1))])
-    return (attitudes[:-1].inv() * attitudes[1:]).as_rotvec()

@@ -1,159 +1,199 @@
-"""What the calibrations share: input checks, and least squares when the noise level is unknown."""
+"""What the calibrations share: the solve, its result as sensor models, and the doubts about it."""
 
+import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
-from numpy.typing import ArrayLike
-from scipy import special
+from jaxtyping import Bool, Float
 
 import estimation as est
+from estimation.arrays import float64, is_traced, namespace, on_host, padded, padded_length
+from estimation.inertial import SensorModel
 
-from .stored import Calibration
+from .ellipsoids import RoughEllipsoid
+from .model import SYMMETRIC, CalibrationModel, Inputs, Point, State
+from .prepare import LEAST_WARMING, Warming
+from .stored import Calibration, raw_kinds
 
 # Heavy enough to reject a bumped pose, and light enough to lose little on clean data.
-_DOF = 8.0
-_SOLVER = est.GaussNewton(tolerance=1e-3, exact_curvature=False)
+DEFAULT_COST = est.StudentT(1.0, dof=8.0)
+SOLVER = est.GaussNewton(tolerance=1e-3, exact_curvature=False)
+_OUTLIER_WEIGHT = 0.25
+# Poses fit into the first, and a tumble's samples into the second.
+_FEW_ROWS, _MANY_ROWS = 64, 1024
+# Even readings without noise are rounded: to this many times the precision of their floats.
+_ROUNDINGS, _LEAST_NOISE = 8, 1e-7
 
 
 class CalibrationWarning(UserWarning):
     """The recording leaves part of a calibration in doubt."""
 
 
-class Fit(NamedTuple):
-    mean: Any
-    cov: np.ndarray
-    lengths: np.ndarray
-    outliers: np.ndarray
-
-
-def announced(calibration: Calibration) -> Calibration:
-    for text in calibration.warnings:
-        warnings.warn(text, CalibrationWarning, stacklevel=3)
-    return calibration
-
-
-def as_vectors(values: ArrayLike, name: str, rows: int | None = None) -> Float[np.ndarray, "n 3"]:
-    """A float64 copy, with whole rows of NaN for what was not measured."""
-    vectors = np.array(values, float)
-    if vectors.ndim != 2 or vectors.shape[1] != 3 or rows not in (None, len(vectors)):
-        raise ValueError(f"{name} must have shape ({rows or 'N'}, 3), not {vectors.shape}")
-    missing = ~np.isfinite(vectors).all(axis=1)
-    if name != "gyr":
-        missing |= ~vectors.any(axis=1)
-    if missing.all():
-        raise ValueError(f"{name} has no measured sample")
-    vectors[missing] = np.nan
-    return vectors
-
-
-def as_stamps(t: ArrayLike) -> Float[np.ndarray, " n"]:
-    stamps = np.asarray(t, float)
-    if stamps.ndim != 1 or len(stamps) < 2 or not (np.diff(stamps) > 0).all():
-        raise ValueError("t must be a vector of at least two strictly increasing seconds")
-    return stamps
-
-
-def require_positive(name: str, value: float) -> None:
-    if not 0 < value < np.inf:
+def require_positive(name: str, value: Any) -> None:
+    if not is_traced(value) and not 0 < value < np.inf:
         raise ValueError(f"{name} must be a positive number, not {value}")
 
 
-def unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+def rms(values: Any, where: Any = True) -> Any:
+    xp = namespace(values, where)
+    where = xp.broadcast_to(where, values.shape)
+    return xp.sqrt(xp.sum(xp.where(where, values, 0) ** 2) / xp.maximum(where.sum(), 1))
 
 
-def rms(values: ArrayLike) -> float:
-    return float(np.sqrt(np.nanmean(np.square(values))))
-
-
-def bucket(count: int, least: int) -> int:
-    """One of a few sizes, so that recordings share compiled code."""
-    return least * 2 ** max(0, int(np.ceil(np.log2(count / least))))
-
-
-def solve(
-    residual: Callable[..., Array],
-    initial: Any,
-    rows: Any,
-    *,
-    prior_std: ArrayLike,
-    noise: float,
-    cost: est.Cost | None,
-    padded_to: int = 64,
-    dimensions: int = 1,
-    unknowns: int = 0,
-    least_noise: float = 0.0,
-) -> Fit:
-    """Run `est.least_squares` in float64, with a Gaussian prior about `initial`.
-
-    Without a `cost` it uses a Student-t whose scale starts at `noise` and then follows the
-    residuals down to `least_noise`. They have `dimensions` degrees of freedom each, less
-    `unknowns` in all.
-    """
+def least_squares(
+    residual: Callable[..., Any], start: Any, rows: Any, **options: Any
+) -> est.SmoothResult:
+    """`est.least_squares` on one of a few numbers of rows, and outside a trace in float64."""
     count = len(jax.tree.leaves(rows)[0])
-    spare = count * dimensions - unknowns
-    padding = (0, bucket(count, padded_to) - count)
-    rows = jax.tree.map(
-        lambda x: np.pad(x, [padding] + [(0, 0)] * (x.ndim - 1), constant_values=np.nan), rows
-    )
-    prior = est.Gaussian(np.asarray(prior_std, float))
-    median_length = np.sqrt(special.chdtri(dimensions, 0.5))
-    with jax.enable_x64(True), warnings.catch_warnings():
+    length = _FEW_ROWS if count <= _FEW_ROWS else padded_length(count, _MANY_ROWS)
+    rows = jax.tree.map(lambda x: padded(x, length, 0 if x.dtype == bool else np.nan), rows)
+    with float64(), warnings.catch_warnings():
         # Callers judge the coverage themselves, and say what to record instead.
         warnings.simplefilter("ignore", est.UndeterminedWarning)
-        for _ in range(6):
-            chosen = est.StudentT(noise, dof=_DOF) if cost is None else cost
-            result = est.least_squares(
-                residual, initial, rows, cost=chosen, prior=prior, method=_SOLVER
-            )
-            lengths = np.linalg.norm(np.asarray(result.residuals["residual"])[:count], axis=1)
-            if cost is not None or spare < 3:
-                break
-            # The median only sorts out outliers: as the scale, it would let the fit chase half
-            # of a small sample and claim too much.
-            rough = np.median(lengths) / median_length * np.sqrt(count * dimensions / spare)
-            kept = lengths[lengths <= 4 * np.sqrt(dimensions) * rough]
-            found = np.sqrt(kept @ kept / max(len(kept) * dimensions - unknowns, 1))
-            previous, noise = noise, max(found, least_noise, 1e-7)
-            if 0.8 < noise / previous < 1.25:
-                break
-    outliers = np.asarray(result.weights["residual"])[:count, 0] < 0.25
-    return Fit(jax.tree.map(np.asarray, result.mean), np.asarray(result.cov), lengths, outliers)
+        fit = on_host(
+            est.least_squares(residual, start, rows, method=SOLVER, throw=False, **options)
+        )
+    residuals, weights = jax.tree.map(lambda x: x[:count], (fit.residuals, fit.weights))
+    return dataclasses.replace(fit, residuals=residuals, weights=weights)
 
 
-def propagated(function: Callable[[np.ndarray], np.ndarray], cov: np.ndarray) -> np.ndarray:
-    """The covariance of `function(step)`, to first order, for a step of covariance `cov`."""
-    steps = 1e-6 * np.eye(len(cov))
-    jacobian = np.stack([function(step) - function(-step) for step in steps], axis=1) / 2e-6
-    return jacobian @ cov @ jacobian.T
+class Noise(NamedTuple):
+    """A cost, and the least multiplier of its scale that may be learned; None to keep it."""
+
+    cost: est.Cost
+    least: Any = None
+
+    @classmethod
+    def of(cls, given: est.Cost | None, kind: est.Cost, rough: Any, least: Any = 0.0) -> "Noise":
+        """The `given` cost, or else one of a `kind`, whose scale is learned.
+
+        That starts from `rough`, and cannot fall below the kind's own scale times `least`.
+        """
+        for cost in (kind, kind if given is None else given):
+            if not isinstance(cost, est.Cost):
+                raise TypeError(f"a cost must be one such as est.StudentT(1.0), not {cost!r}")
+        if given is not None:
+            return cls(given)
+        if np.ndim(kind.scale) or not (is_traced(kind.scale) or kind.scale > 0):
+            raise ValueError(f"the scale of cost must be one positive number, not {kind.scale}")
+        xp = namespace(kind, rough, least)
+        least = xp.maximum(
+            least, max(_LEAST_NOISE, _ROUNDINGS * xp.finfo(xp.result_type(float)).eps)
+        )
+        scale = xp.maximum(rough / kind.scale, least)
+        return cls(kind.scaled(scale), least / scale)
 
 
-def _linear_residual(coefficients: Array, row: tuple[Array, Array, Array]) -> Array:
-    inputs, outputs, std = row
-    return (coefficients @ inputs - outputs) / std
+class Fit(NamedTuple):
+    """One part of the state, fitted. `model` has the scale that was learned."""
+
+    model: CalibrationModel
+    rows: Inputs
+    mean: Any
+    cov: Float[Any, "size size"]
+    errors: Float[Any, "rows k"]
+    outliers: Bool[Any, " rows"]
+    status: est.Status
 
 
-def regress(
-    inputs: Float[np.ndarray, "n 5"],
-    outputs: Float[np.ndarray, "n 3"],
-    std: ArrayLike,
-    cost: est.Cost | None,
-) -> tuple[Float[np.ndarray, "3 5"], Float[np.ndarray, "3 5 3 5"]]:
-    """The coefficients of outputs = coefficients · inputs, and their covariance.
+def solve(start: State, std: Any, rows: Inputs, name: str, noise: Noise) -> Fit:
+    """What `est.smooth` finds, but with all rows side by side, as a constant state allows."""
+    model = CalibrationModel(start, std, **{name: noise.cost})
+    floors = {} if noise.least is None else {name: noise.least}
+    fit = least_squares(model.observe, start, rows, prior=model.initial()[1], learn_scales=floors)
+    fit.status.announce("the calibration")
+    if floors:
+        model = dataclasses.replace(model, **{name: noise.cost.scaled(fit.scales[name])})
+    (part,) = (one for one in rows if one is not None)
+    errors = namespace(fit).where(part.used[:, None], fit.residuals[name], 0)
+    outliers = (fit.weights[name][:, 0] < _OUTLIER_WEIGHT) & part.used
+    return Fit(model, rows, fit.mean, fit.cov, errors, outliers, fit.status)
 
-    `cost` is for residuals in units of `std`; without one, the Gaussian's closed form is used. An
-    input that is always zero gets a zero.
+
+def fit_ellipsoid(rough: RoughEllipsoid, points: Point, noise: Noise) -> Fit:
+    ellipsoid, std = rough.prior()
+    fit = solve(State(ellipsoid), std, Inputs(points), "length", noise)
+    model = dataclasses.replace(fit.model, origin=rough.origin, radius=rough.radius)
+    return fit._replace(model=model)
+
+
+def with_fit(result: Calibration, fit: Fit, before: est.Status) -> Calibration:
+    """With a fit's model and rows beside those that it has, and the status of its preparation."""
+    model, rows = fit.model, fit.rows
+    if isinstance(earlier := result.model, CalibrationModel) and result.data is not None:
+        std = namespace(earlier, model).concatenate([earlier.start_std, model.start_std])
+        start = model.start._replace(ellipsoid=earlier.start.ellipsoid)
+        costs = {"move": model.move, "dip": model.dip}
+        model = dataclasses.replace(earlier, start=start, start_std=std, **costs)
+        rows = rows._replace(point=result.data.u.point)
+    status = result.status.then(before).then(fit.status)
+    data = est.Data(np.arange(len(fit.errors)), {}, rows)
+    return dataclasses.replace(result, model=model, data=data, status=status)
+
+
+def ellipsoid_sensor(fit: Fit, strength: Any = None) -> tuple[SensorModel, Float[Any, "12 12"]]:
+    """The sensor that gives readings of that `strength`, and its gain's and bias's covariance.
+
+    Without a strength, the readings keep their own scale.
     """
-    std = np.broadcast_to(np.asarray(std, float), outputs.shape)
-    solvers = np.linalg.pinv(inputs / std.T[:, :, None])
-    mean = np.einsum("ain,na->ai", solvers, outputs / std)
-    cov = np.einsum("ain,ajn,ab->aibj", solvers, solvers, np.eye(3))
-    if cost is not None:
-        rows, prior_std = (inputs, outputs, std), np.full(15, 1e3 * std.max())
-        fit = solve(_linear_residual, mean, rows, prior_std=prior_std, noise=1.0, cost=cost)
-        mean, cov = fit.mean, fit.cov.reshape(cov.shape)
-    return mean * inputs.any(axis=0), cov
+    xp, ellipsoid, radius = namespace(fit, strength), fit.mean.ellipsoid, fit.model.radius
+    inverse = xp.linalg.inv(ellipsoid.shape[SYMMETRIC])
+    gain = (
+        inverse / xp.cbrt(xp.linalg.det(inverse))
+        if strength is None
+        else inverse * radius / strength
+    )
+    by_shape = -xp.kron(gain, inverse) @ np.eye(6)[SYMMETRIC.ravel()]
+    slopes = side_by_side(by_shape, radius * np.eye(3))
+    bias, drift = fit.model.origin + radius * ellipsoid.centre, radius * ellipsoid.drift
+    sensor = SensorModel.from_gain(gain, bias=bias, bias_drift=drift)
+    return sensor, slopes @ fit.cov[:9, :9] @ slopes.T
+
+
+def side_by_side(first: Any, second: Any) -> Any:
+    """The block-diagonal matrix of two."""
+    corners = np.zeros((len(first), second.shape[1])), np.zeros((len(second), first.shape[1]))
+    return namespace(first, second).block([[first, corners[0]], [corners[1], second]])
+
+
+def with_gain(offsets: SensorModel, gain: Any) -> SensorModel:
+    scaled = SensorModel.from_gain(gain)
+    return dataclasses.replace(offsets, scale=scaled.scale, misalignment=scaled.misalignment)
+
+
+class Doubt(NamedTuple):
+    """If it `holds`, a warning in `words` and the `cause` of a status. OK is a mere remark."""
+
+    holds: Bool[Any, ""]
+    cause: est.Cause
+    words: Callable[[], str]
+
+
+def drift_doubt(heat: Warming) -> Doubt:
+    return Doubt(
+        heat.refused,
+        est.Cause.UNDETERMINED,
+        lambda: (
+            f"acc and gyr: temperature drift was not fitted; it needs {heat.least} still periods "
+            f"over {LEAST_WARMING:g} °C, and there are {len(heat.periods)} over {heat.span:.1f} °C"
+        ),
+    )
+
+
+def concluded(result: Calibration, doubts: Iterable[Doubt]) -> Calibration:
+    """With the doubts in its status. Outside a trace they are its warnings too, and are issued."""
+    status, doubts = result.status, list(doubts)
+    for doubt in doubts:
+        status = status.flagged(doubt.holds, doubt.cause)
+    if is_traced((result, status)):
+        return dataclasses.replace(result, status=status)
+    texts = tuple(doubt.words() for doubt in doubts if doubt.holds)
+    for text in texts:
+        warnings.warn(text, CalibrationWarning, stacklevel=3)
+    quality = {key: np.asarray(x).item() for key, x in result.quality.items() if np.isfinite(x)}
+    return dataclasses.replace(
+        result, raw=raw_kinds(result), quality=quality, warnings=texts, status=status
+    )

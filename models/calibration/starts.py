@@ -1,161 +1,207 @@
-"""A field of constant strength, seen through a gain and a bias, lies on an ellipsoid."""
+"""Where each fit starts, and which samples it uses: sorting and voting, which have no derivative.
 
-from typing import Any, NamedTuple
+They are NumPy code. Under a trace `decided` runs them on the host, so both give the same answer.
+"""
 
-import jax.numpy as jnp
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float, Int
+from scipy import ndimage
 
 import estimation as est
+from estimation import inertial
+from estimation.arrays import is_traced, padded, stop_gradient
 
-from .sensor import SensorModel
-from .solving import propagated, solve, unit
+from .ellipsoids import RoughEllipsoid, conditioning
+from .poses import require_poses, usable_moves
 
-_SYMMETRIC = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
-_ENTRIES = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])
-# Of the information that evenly spread directions would give, as a ratio of standard deviations.
-LEAST_CONDITIONING = 0.03
-_FLAT = 0.2
+T = TypeVar("T")
+
+_MAG_SAMPLES = 1024
+_LEAST_MAG_SAMPLES = 20
+_LEAST_MOVES = 5
+# Below this `conditioning`, not even a scale and a bias for each axis can be told apart.
+_HOPELESS_CONDITIONING = 0.01
+# A knock splits a pose in two; the "move" between the halves would understate the errors.
+_SMALLEST_MOVE = np.radians(2)
+# Seconds over which the accelerometer is averaged, to stand in for up during a move.
+_UP_SECONDS = 0.1
+# The share by which a force may differ from gravity, and still show the vertical.
+_CALM_FORCE = 0.05
+_LEAST_DIP_NOISE = 1e-4  # rad
 
 
-class Ellipsoid(NamedTuple):
-    """The points y for which S (y − centre − drift · ΔT) has unit length.
+def decided(function: Callable[..., T], blank: T, *arrays: Any) -> tuple[T, est.Status]:
+    """`function(*arrays)`, which has the shapes of `blank`, as a constant for `grad`.
 
-    `shape` holds the symmetric S as xx, yy, zz, xy, xz, yz. For a fit that can be batched and
-    differentiated, call `est.least_squares(Ellipsoid.distance, start, (points, warming))`.
+    Under a trace its `ValueError` cannot be raised, and becomes NaN and a failed status.
     """
+    if not is_traced(arrays):
+        return function(*arrays), est.Status.success()
 
-    shape: Float[Any, " 6"]
-    centre: Float[Any, " 3"]
-    drift: Float[Any, " 3"]
+    def unknown(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
+        return np.full_like(leaf, np.nan if leaf.dtype.kind == "f" else 0)
 
-    def distance(self, row: tuple[Float[Array, " 3"], Float[Array, ""]]) -> Float[Array, " 1"]:
-        """How far a point, at a given ΔT, lies outside the surface, to first order.
+    nothing = jax.tree.map(unknown, blank)
 
-        The plain error of length would not do: it shrinks to nothing as the ellipsoid grows.
-        """
-        point, warming = row
-        matrix = self.shape[_SYMMETRIC]
-        field = matrix @ (point - self.centre - self.drift * warming)
-        length = jnp.linalg.norm(field)
-        return ((length - 1) * length / jnp.linalg.norm(matrix @ field))[None]
+    def on_host(arrays: Any) -> tuple[T, np.bool_]:
+        try:
+            found = function(*jax.tree.map(lambda x: np.array(x, float), arrays))
+        except ValueError:
+            return nothing, np.True_
+        return jax.tree.map(lambda x, like: np.asarray(x, like.dtype), found, nothing), np.False_
 
-
-class EllipsoidFit(NamedTuple):
-    """`cov` is that of the gain and bias. Without `determined`, the gain is nearly a number."""
-
-    model: SensorModel
-    cov: Float[np.ndarray, "12 12"]
-    outliers: np.ndarray
-    determined: bool
+    shapes = nothing, np.False_
+    found, failed = jax.pure_callback(
+        on_host, shapes, stop_gradient(arrays), vmap_method="sequential"
+    )
+    return found, est.Status.success().flagged(failed, est.Cause.IMPLAUSIBLE)
 
 
-def conditioning(directions: Float[np.ndarray, "n 3"], *, cross_terms: bool = True) -> float:
-    """How well the directions pin down the worst combination of gain and bias: 1 if spread evenly
-    over the sphere, and 0 if not at all."""
-    x, y, z = directions.T
-    harmonics = [x * 0 + 1, *(3**0.5 * directions.T)]
-    harmonics += [15**0.5 / 2 * (x * x - y * y), 5**0.5 / 2 * (3 * z * z - 1)]
-    harmonics += [15**0.5 * term for term in (x * y, x * z, y * z)] if cross_terms else []
-    moments = np.array(harmonics) @ np.array(harmonics).T / len(x)
-    return float(np.sqrt(max(np.linalg.eigvalsh(moments)[0], 0)))
+def accelerometer_start(poses: Float[np.ndarray, "poses 3"], acc: np.ndarray) -> RoughEllipsoid:
+    count = require_poses(poses, acc)
+    rough = RoughEllipsoid.through(poses)
+    if conditioning(rough.directions(poses), cross_terms=False) < _HOPELESS_CONDITIONING:
+        raise ValueError(
+            f"the {count} poses do not determine the accelerometer's scale and bias; point each "
+            "axis both up and down, and add poses in between"
+        )
+    return rough
 
 
-def fit_ellipsoid(
-    points: Float[np.ndarray, "n 3"],
-    *,
-    strength: float | None,
-    cost: est.Cost | None,
-    warming: Float[np.ndarray, " n"] | None = None,
-    point_std: float = 0.0,
-) -> EllipsoidFit:
-    """Fit a symmetric gain and a bias, with no guess. `cost` is for distances in radii.
+class GyroscopeStart(NamedTuple):
+    """`correction` turns the output into rad/s. `skipped` moves were not whole."""
 
-    Corrected points have the length `strength`; None keeps the points' own scale. Their
-    noise is taken to be `point_std` or more.
+    correction: Float[Any, "3 3"]
+    usable: Bool[Any, " moves"]
+    skipped: Int[Any, ""]
+
+    @classmethod
+    def blank(cls, moves: int) -> "GyroscopeStart":
+        return cls(np.eye(3), np.zeros(moves, bool), 0)
+
+    @classmethod
+    def of(
+        cls,
+        t: np.ndarray,
+        periods: np.ndarray,
+        gyr: np.ndarray,
+        rates: np.ndarray,
+        forces: np.ndarray,
+        ups: Float[np.ndarray, "poses 3"],
+    ) -> "GyroscopeStart":
+        """`rates` are `gyr` less its bias, and `forces` are calibrated; neither has a gap."""
+        whole = np.isin(np.arange(len(periods) - 1), usable_moves(t, gyr, periods))
+        usable = whole & (inertial.angle_between(ups[:-1], ups[1:]) > _SMALLEST_MOVE)
+        if usable.sum() < _LEAST_MOVES:
+            raise ValueError(
+                f"the gyroscope needs {_LEAST_MOVES} moves between still poses, and there are "
+                f"{usable.sum()}, besides {np.sum(~whole)} with gaps, clipping or over a minute's "
+                "length"
+            )
+        steps = np.diff(inertial.integral(t, rates), axis=0)
+        width = max(1, round(_UP_SECONDS / np.median(np.diff(t))))
+        up = inertial.unit(ndimage.uniform_filter1d(forces, width, axis=0))
+        spans = np.c_[periods[:-1, 1] - 1, periods[1:, 0]][usable]
+        correction = _linear_correction(steps, up, spans, np.diff(ups, axis=0)[usable])
+        return cls(correction, usable, np.sum(~whole))
+
+
+def _linear_correction(
+    steps: np.ndarray, up: np.ndarray, spans: np.ndarray, changes: np.ndarray
+) -> np.ndarray:
+    """A start for any unit, order and sign of the axes.
+
+    Up changes by up × C · step, which is linear in C if the accelerometer stands in for up.
     """
-    warming = np.zeros(len(points)) if warming is None else warming
-    middle = np.median(points, axis=0)
-    size = np.percentile(np.linalg.norm(points - middle, axis=1), 80)
-    if not size > 0:
-        raise ValueError("the samples do not change; turn the sensor in all directions")
-    found = _algebraic_ellipsoid((points - middle) / size)
-    matrix, centre = found or _algebraic_sphere((points - middle) / size, -middle / size)
-    origin, radius = middle + size * centre, size / np.cbrt(np.linalg.det(matrix))
-    matrix, points = matrix * radius / size, (points - origin) / radius
-
-    # Where the data say nothing, the start stands: axes near square, and of similar scale.
-    spread = [1.0] * 9 if found else [0.05] * 3 + [0.02] * 3 + [0.1] * 3
-    misfit = np.median(np.abs(np.linalg.norm(points @ matrix, axis=1) - 1))
-    fit = solve(
-        Ellipsoid.distance,
-        Ellipsoid(matrix[_ENTRIES], np.zeros(3), np.zeros(3)),
-        (points, warming),
-        prior_std=spread + [0.002] * 3,
-        noise=max(1.5 * misfit, point_std / radius, 3e-4),
-        least_noise=point_std / radius,
-        cost=cost,
-        padded_to=1024,
-        unknowns=12 if warming.any() else 9,
-    )
-    length = strength or radius / np.cbrt(np.linalg.det(fit.mean.shape[_SYMMETRIC]))
-
-    def gain_and_bias(step: np.ndarray) -> np.ndarray:
-        gain = np.linalg.inv((fit.mean.shape + step[:6])[_SYMMETRIC]) * radius / length
-        return np.r_[gain.ravel(), radius * (fit.mean.centre + step[6:])]
-
-    best = gain_and_bias(np.zeros(9))
-    model = SensorModel.from_gain(
-        best[:9].reshape(3, 3), bias=origin + best[9:], bias_drift=radius * fit.mean.drift
-    )
-    return EllipsoidFit(
-        model, propagated(gain_and_bias, fit.cov[:9, :9]), fit.outliers, bool(found)
-    )
+    blocks = []
+    for start, stop in spans:
+        moment = (up[start:stop] + up[start + 1 : stop + 1]).T @ steps[start:stop] / 2
+        blocks.append(np.cross(moment.T[None], np.eye(3)[:, None]).reshape(9, 3).T)
+    design, weights = np.array(blocks), np.ones(len(spans))
+    for _ in range(5):
+        rows, sides = design * weights[:, None, None], changes * weights[:, None]
+        solution, _, _, spreads = np.linalg.lstsq(rows.reshape(-1, 9), sides.ravel())
+        misses = np.linalg.norm(design @ solution - changes, axis=1)
+        weights = 1 / np.hypot(1, misses / (2 * np.median(misses) + 0.02))
+    correction = solution.reshape(3, 3)
+    if not spreads[-1] > 2e-3 * spreads[0] or np.linalg.cond(correction) > 10:
+        raise ValueError(
+            "the moves do not determine the gyroscope's gain; between poses, tilt the sensor about "
+            "each of its axes in turn, from several starting poses"
+        )
+    return correction
 
 
-def _algebraic_ellipsoid(points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """S and the centre by least median of squares, or None if the points do not determine them."""
-    if len(points) < 9:
-        return None
-    products = points[:, _ENTRIES[0]] * points[:, _ENTRIES[1]] * [1, 1, 1, 2, 2, 2]
-    design = np.c_[products, 2 * points, np.ones(len(points))]
+class Choice(NamedTuple):
+    """A fixed number of rows, of which only those `used` count."""
 
-    def quadric(rows: np.ndarray) -> np.ndarray:
-        return np.linalg.eigh(rows.mT @ rows)[1][..., 0]
+    rows: Int[Any, " samples"]
+    used: Bool[Any, " samples"]
 
-    def distances(quadrics: np.ndarray) -> np.ndarray:
-        normals = points @ quadrics[..., _SYMMETRIC] + quadrics[..., None, 6:9]
-        return np.abs(quadrics @ design.T) / (2 * np.linalg.norm(normals, axis=-1) + 1e-12)
+    @classmethod
+    def of(cls, rows: np.ndarray, among: int) -> "Choice":
+        size = min(among, _MAG_SAMPLES)
+        return cls(
+            padded(rows, size) if len(rows) else np.zeros(size, int), np.arange(size) < len(rows)
+        )
 
-    kept = np.ones(len(points), bool)
-    if len(points) >= 24:
-        draws = np.random.default_rng(0).random((200, len(points))).argsort(axis=1)[:, :12]
-        misses = distances(quadric(design[draws]))
-        typical = np.percentile(misses, 70, axis=1)
-        kept = misses[typical.argmin()] <= max(4 * typical.min(), 0.01)
-    best = quadric(design[kept])
-    best *= np.sign(best[:3].sum())
-    values, vectors = np.linalg.eigh(best[_SYMMETRIC])
-    # No working sensor has one axis five times as sensitive as another.
-    if values[0] < values[2] / 25:
-        return None
-    centre = -np.linalg.solve(best[_SYMMETRIC], best[6:9])
-    if (level := -best[6:9] @ centre - best[9]) <= 0:
-        return None
-    matrix = vectors * np.sqrt(values / level) @ vectors.T
-    fields = (points[kept] - centre) @ matrix
-    # Noise alone spreads the directions a little, which must not pass for coverage.
-    needed = max(LEAST_CONDITIONING, 2 * np.linalg.norm(fields, axis=1).std())
-    return (matrix, centre) if conditioning(unit(fields)) >= needed else None
+    @classmethod
+    def blank(cls, among: int) -> "Choice":
+        return cls.of(np.arange(0), among)
 
 
-def _algebraic_sphere(points: np.ndarray, zero: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """S and the centre of a sphere. Along a direction without spread, the centre is `zero`."""
-    points = points[np.linalg.norm(points, axis=1) < 3]
-    mean = points.mean(axis=0)
-    _, spreads, axes = np.linalg.svd(points - mean, full_matrices=False)
-    seen = axes[spreads > _FLAT * spreads[0]]
-    along = (points - mean) @ seen.T
-    solution = np.linalg.lstsq(np.c_[2 * along, np.ones(len(along))], (along**2).sum(axis=1))[0]
-    centre = zero + seen.T @ (solution[:-1] + seen @ (mean - zero))
-    return np.eye(3) / np.median(np.linalg.norm(points - centre, axis=1)), centre
+def iron_start(mag: Float[np.ndarray, "n 3"]) -> tuple[RoughEllipsoid, Choice]:
+    known = np.flatnonzero(np.isfinite(mag[:, 0]))
+    if len(known) < _LEAST_MAG_SAMPLES:
+        raise ValueError(f"mag has {len(known)} samples; calibration needs {_LEAST_MAG_SAMPLES}")
+    rows = known[_spread_out(mag[known])]
+    return RoughEllipsoid.through(mag[rows]), Choice.of(rows, len(mag))
+
+
+class AlignmentStart(NamedTuple):
+    """A turn into the accelerometer's frame, and the dip with its scatter under that turn."""
+
+    quat: Float[Any, " 4"]
+    dip: Float[Any, ""]
+    noise: Float[Any, ""]
+    choice: Choice
+
+    @classmethod
+    def blank(cls, among: int) -> "AlignmentStart":
+        return cls(np.array([1.0, 0, 0, 0]), 0.0, 1.0, Choice.blank(among))
+
+    @classmethod
+    def of(cls, fields: Float[np.ndarray, "n 3"], acc: np.ndarray) -> "AlignmentStart":
+        """From corrected fields. No row is used if too few are calm."""
+        sizes = inertial.length(acc)
+        calm = np.abs(sizes / np.median(sizes[sizes > 0]) - 1) < _CALM_FORCE
+        rows = np.flatnonzero(calm & inertial.is_measured(fields))
+        if len(rows) < _LEAST_MAG_SAMPLES:
+            return cls.blank(len(acc))
+        rows = rows[_spread_out(inertial.unit(fields[rows]))]
+        # up · M field is linear in M, which gives a start for any order and sign of the axes.
+        products = inertial.unit(acc[rows])[:, :, None] * inertial.unit(fields[rows])[:, None, :]
+        products = products.reshape(-1, 9)
+        left, _, right = np.linalg.svd(np.linalg.eigh(np.cov(products.T))[1][:, 0].reshape(3, 3))
+
+        def dips(turn: np.ndarray) -> np.ndarray:
+            return np.arcsin(np.clip(-products @ turn.ravel(), -1, 1))
+
+        turns = left @ right * np.linalg.det(left @ right), np.eye(3)
+        turn = min(turns, key=lambda turn: dips(turn).std())
+        noise, choice = max(dips(turn).std(), _LEAST_DIP_NOISE), Choice.of(rows, len(acc))
+        return cls(inertial.quat_from_matrix(turn), np.median(dips(turn)), noise, choice)
+
+
+def _spread_out(points: np.ndarray) -> np.ndarray:
+    """At most `MAG_SAMPLES` rows, among which no resting pose outweighs the motion."""
+    size = np.ptp(np.percentile(points, [1, 99], axis=0), axis=0).max()
+    cells = np.unique(np.floor(points * 8 / (size or 1)), axis=0, return_inverse=True)[1].ravel()
+    chances = max(20, len(points) / 100) / np.bincount(cells)[cells]
+    rows = np.flatnonzero(np.random.default_rng(0).random(len(points)) < chances)
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MAG_SAMPLES)).astype(int)]

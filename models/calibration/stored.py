@@ -9,9 +9,9 @@ import jax
 import numpy as np
 import pydantic
 
+import estimation as est
 from estimation import io
-
-from .sensor import SensorModel
+from estimation.inertial import SensorModel
 
 FORMAT = "estimation.calibration"
 KINDS = ("acc", "gyr", "mag")
@@ -48,29 +48,40 @@ class _File(pydantic.BaseModel, extra="forbid"):
     warnings: list[str] = []
 
 
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration:
     """The error models of one device. `calibration.acc(raw)` corrects accelerometer samples.
 
     Attributes:
         acc, gyr, mag: each sensor's model; a perfect one where it was not calibrated.
-        raw: which of the three take values as the file stores them, rather than in SI units.
+        raw: which of the three take values as the file stores them, rather than in SI units. A fit
+            under a trace leaves it None, which means those whose scale is far from 1.
         cov: by sensor, the 12 × 12 covariance of its `gain`, row by row, and then its `bias`.
         quality: figures of the fit, in SI units and radians.
         warnings: reasons to doubt the fit.
         sensor: the device's name in files that hold several, or "".
         temperature_column: the column of a recording that holds the temperature in °C, or "".
+        status: the first of those reasons as a value, which a traced fit gives in their place.
+        model, data: what `calibrate_imu` or `calibrate_mag` solved, with the noise that it learned.
+            They are not saved.
     """
 
     acc: SensorModel = dataclasses.field(default_factory=SensorModel)
     gyr: SensorModel = dataclasses.field(default_factory=SensorModel)
     mag: SensorModel = dataclasses.field(default_factory=SensorModel)
-    raw: tuple[str, ...] = ()
+    raw: tuple[str, ...] | None = dataclasses.field(default=(), metadata=_STATIC)
     cov: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
     quality: dict[str, float] = dataclasses.field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    sensor: str = ""
-    temperature_column: str = ""
+    warnings: tuple[str, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    sensor: str = dataclasses.field(default="", metadata=_STATIC)
+    temperature_column: str = dataclasses.field(default="", metadata=_STATIC)
+    status: est.Status = dataclasses.field(default_factory=est.Status.success, repr=False)
+    model: est.Model | None = dataclasses.field(default=None, repr=False)
+    data: est.Data | None = dataclasses.field(default=None, repr=False)
 
     @property
     def corrects(self) -> tuple[str, ...]:
@@ -78,7 +89,7 @@ class Calibration:
         return tuple(
             kind
             for kind in KINDS
-            if kind in self.raw or set(_set_fields(getattr(self, kind))) - set(_NOISE)
+            if kind in raw_kinds(self) or set(_set_fields(getattr(self, kind))) - set(_NOISE)
         )
 
     def save(self, path: Path | str) -> Path:
@@ -86,13 +97,13 @@ class Calibration:
         content: dict[str, Any] = {
             "sensor": self.sensor,
             "temperature_column": self.temperature_column,
-            "quality": self.quality,
-            "warnings": self.warnings,
+            "quality": {k: np.asarray(x).item() for k, x in self.quality.items() if np.isfinite(x)},
+            "warnings": self.warnings or (() if self.status else (self.status.message,)),
         }
         for kind in KINDS:
-            section = {"input": "raw"} if kind in self.raw else {}
+            section = {"input": "raw"} if kind in raw_kinds(self) else {}
             content[kind] = section | _set_fields(getattr(self, kind))
-            content[kind] |= {"cov": self.cov[kind]} if kind in self.cov else {}
+            content[kind] |= {"cov": np.asarray(self.cov[kind])} if kind in self.cov else {}
         return io.save_document(path, {k: v for k, v in content.items() if v}, format=FORMAT)
 
     @classmethod
@@ -129,12 +140,15 @@ class Calibration:
         return dataclasses.replace(
             kept,
             **models,
-            raw=kept.raw + newer.raw,
+            raw=raw_kinds(kept) + raw_kinds(newer),
             cov=kept.cov | newer.cov,
             quality=kept.quality | newer.quality,
             warnings=tuple(dict.fromkeys(kept.warnings + newer.warnings)),
             sensor=newer.sensor or self.sensor,
             temperature_column=newer.temperature_column or self.temperature_column,
+            status=self.status.then(newer.status),
+            model=newer.model,
+            data=newer.data,
         )
 
     def without(self, *kinds: str) -> Self:
@@ -147,7 +161,7 @@ class Calibration:
         return dataclasses.replace(
             self,
             **models,
-            raw=tuple(kind for kind in self.raw if kind not in kinds),
+            raw=tuple(kind for kind in raw_kinds(self) if kind not in kinds),
             cov={kind: cov for kind, cov in self.cov.items() if kind not in kinds},
             quality={key: x for key, x in self.quality.items() if not key.startswith(kinds)},
             warnings=tuple(text for text in self.warnings if not text.startswith(kinds)),
@@ -184,7 +198,7 @@ class Calibration:
                     "the magnetometer's unit or its surroundings differ"
                 )
         # A magnetometer without a unit is only made round, and keeps its own scale.
-        units = {k: SI_UNITS[k] for k in kinds if k != "mag" and k in self.raw}
+        units = {k: SI_UNITS[k] for k in kinds if k != "mag" and k in raw_kinds(self)}
         return dataclasses.replace(
             recording,
             **values,
@@ -193,12 +207,12 @@ class Calibration:
         )
 
     def _check_unit(self, kind: str, unit: str | None) -> None:
-        if kind in self.raw and unit not in (None, "raw", SI_UNITS[kind]):
+        if kind in raw_kinds(self) and unit not in (None, "raw", SI_UNITS[kind]):
             raise ValueError(
                 f"the calibration takes {kind} as stored, but it was converted from {unit}; "
                 f"read it with --{kind}-unit raw"
             )
-        if kind not in self.raw and kind != "mag" and unit == "raw":
+        if kind not in raw_kinds(self) and kind != "mag" and unit == "raw":
             raise ValueError(
                 f"the calibration takes {kind} in {SI_UNITS[kind]}, but it is in raw counts; "
                 f"pass --{kind}-unit as when calibrating"
@@ -219,6 +233,14 @@ class Calibration:
                 f"the calibration does not fit this recording's device or units: with it, {error} "
                 "(--no-check accepts it)"
             ) from None
+
+
+def raw_kinds(calibration: Calibration) -> tuple[str, ...]:
+    """Its `raw`, or else the sensors whose gain shows that their input was not in SI units."""
+    if calibration.raw is not None:
+        return calibration.raw
+    octaves = {kind: np.abs(np.log2(getattr(calibration, kind).scale)) for kind in ("acc", "gyr")}
+    return tuple(kind for kind, off in octaves.items() if off.max() > 0.5)
 
 
 def corrector(calibration: Calibration) -> Callable[[Mapping[str, Any], Any], dict[str, Any]]:

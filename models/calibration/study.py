@@ -1,30 +1,21 @@
-"""A Monte Carlo study of multi-pose calibration: the poses it needs, and what a bad one costs."""
+"""Multi-pose calibration in simulation: what a bad pose costs, and the cost that guards best."""
 
-import warnings
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
-from scipy.spatial.transform import Rotation
 
 import estimation as est
+from estimation.inertial import GRAVITY
 
-from .estimate import GRAVITY, calibrate_imu
-from .sensor import SensorModel
-from .solving import CalibrationWarning, unit
+from .estimate import calibrate_imu
+from .simulate import ACC_NOISE, GYR_NOISE, MARGIN, MOVE, REST, Readings, schedule, simulate
+from .solving import DEFAULT_COST
 from .stored import Calibration
 
-_RATE, _MOVE, _REST = 100, 1.5, 2.5  # Hz, s, s
-_ACC_NOISE, _GYR_NOISE = 2e-3, 2e-4  # per √Hz
-# So many degrees of freedom make a Gaussian that shares the robust fit's compiled code.
-_GAUSSIAN_DOF = 1e8
-
-
-class _Session(NamedTuple):
-    t: Float[np.ndarray, " n"]
-    gyr: Float[np.ndarray, "n 3"]
-    acc: Float[np.ndarray, "n 3"]
+_STDS_FOR_95 = 1.96
 
 
 def study() -> est.Study:
@@ -33,59 +24,53 @@ def study() -> est.Study:
     The sensor is set down in `poses` random attitudes. In one of them it feels a further
     `disturbance` in m/s², in a random direction.
     """
-    pose_std = _ACC_NOISE / np.sqrt(_REST - 0.5) / GRAVITY
-    gaussian = {
-        "acc_cost": est.StudentT(pose_std, dof=_GAUSSIAN_DOF),
-        "gyr_cost": est.StudentT(
-            np.hypot(2**0.5 * pose_std, _GYR_NOISE * 2**0.5), dof=_GAUSSIAN_DOF
-        ),
+    pose_std = ACC_NOISE / np.sqrt(REST - 2 * MARGIN) / GRAVITY
+    move_std = np.sqrt(2 * pose_std**2 + GYR_NOISE**2 * (MOVE + 2 * MARGIN))
+    gaussian = {"acc_cost": est.Gaussian(pose_std), "gyr_cost": est.Gaussian(move_std)}
+    estimators = {
+        "Gaussian": lambda data, poses: _calibrated(data, poses, **gaussian),
+        "Student-t": lambda data, poses: _calibrated(data, poses),
     }
-    return est.Study(
-        _simulate,
-        {"Gaussian": lambda data: _calibrated(data, gaussian), "Student-t": _calibrated},
-        metrics=_metrics,
-        conditions={"poses": [24], "disturbance": [0.0, 0.3]},
-        vectorised=False,
+    conditions = {"poses": [24], "disturbance": [0.0, 0.3]}
+    return est.Study(simulate, estimators, metrics=_metrics, conditions=conditions)
+
+
+def task(sessions: int = 8, poses: int = 16, disturbance: float = 0.05) -> est.learning.Task:
+    """Tune the cost on simulated `sessions`, and validate it on as many others.
+
+    The loss is the mean of the two gains' RMS errors, in percent.
+    """
+
+    def loss(cost: est.Cost, example: tuple[Calibration, Readings]) -> jax.Array:
+        truth, readings = example
+        metrics = _metrics(_calibrated(readings, poses, cost=cost), truth)
+        return (metrics["acc_gain_rmse"] + metrics["gyr_gain_rmse"]) / 2
+
+    draw = jax.jit(lambda key: simulate(key, poses, disturbance))
+    examples = [draw(key) for key in jax.random.split(jax.random.key(0), 2 * sessions)]
+    return est.learning.Task(
+        params=DEFAULT_COST, loss=loss, examples=examples[:sessions], validation=examples[sessions:]
     )
 
 
-def _simulate(key: PRNGKeyArray, poses: int, disturbance: float) -> tuple[Calibration, _Session]:
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    skews, biases = rng.normal(0, 0.01, (2, 3, 3)), rng.normal(0, 100, (2, 3))
-    # Poses cannot show the accelerometer's rotation in its housing, so it has none.
-    acc_gain, gyr_gain = 400 * (np.eye(3) + skews[0] + skews[0].T), 900 * (np.eye(3) + skews[1])
-    acc = SensorModel.from_gain(acc_gain, bias=biases[0], noise_density=_ACC_NOISE)
-    gyr = SensorModel.from_gain(gyr_gain, bias=biases[1], noise_density=_GYR_NOISE)
-
-    t = np.arange(_MOVE * _RATE, poses * (_MOVE + _REST) * _RATE) / _RATE
-    index, elapsed = (t // (_MOVE + _REST)).astype(int), t % (_MOVE + _REST)
-    phase = 2 * np.pi * np.minimum(elapsed / _MOVE, 1)[:, None]
-    attitudes = Rotation.from_quat(rng.normal(size=(poses + 1, 4)))
-    turns = (attitudes[:-1].inv() * attitudes[1:]).as_rotvec()[index]
-    attitude = attitudes[index] * Rotation.from_rotvec(
-        turns * (phase - np.sin(phase)) / (2 * np.pi)
+def _calibrated(data: Readings, poses: int, **costs: Any) -> Calibration:
+    t, periods = schedule(poses)
+    result = calibrate_imu(t, *data, periods=periods, **costs)
+    # A fit that only draws a warning is scored too: leaving it out would flatter the figures.
+    doubted = (result.status.code == est.Cause.UNDETERMINED) | (
+        result.status.code == est.Cause.MISFIT
     )
-    rate, force = turns * (1 - np.cos(phase)) / _MOVE, attitude.inv().apply([0, 0, GRAVITY])
-    force[index == rng.integers(poses)] += disturbance * unit(rng.normal(size=3))
-    session = _Session(t, gyr.measure(rate, t=t, key=rng), acc.measure(force, t=t, key=rng))
-    return Calibration(acc=acc, gyr=gyr), session
+    status = dataclasses.replace(result.status, code=jnp.where(doubted, 0, result.status.code))
+    return dataclasses.replace(result, status=status)
 
 
-def _calibrated(data: _Session, costs: Any = None) -> Calibration:
-    with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
-        try:
-            return calibrate_imu(*data, **(costs or {}))
-        except ValueError as error:  # poses that happen to be too alike fail only their own trial
-            raise est.EstimationError(str(error)) from error
-
-
-def _metrics(found: Calibration, truth: Calibration) -> dict[str, float]:
+def _metrics(found: Calibration, truth: Calibration) -> dict[str, jax.Array]:
     """Gains are in percent and biases in SI units. `coverage` is that of the 95 % intervals."""
     metrics, covered = {}, []
     for kind in ("acc", "gyr"):
         ours, true = getattr(found, kind), getattr(truth, kind)
         gain, bias = ours.gain - true.gain, ours.bias - true.bias
-        metrics[f"{kind}_gain_rmse"] = 100 * np.sqrt(np.mean(gain**2)) / true.scale.mean()
-        metrics[f"{kind}_bias_rmse"] = np.sqrt(np.mean((bias / true.scale) ** 2))
-        covered.append(np.r_[gain.ravel(), bias] ** 2 < 1.96**2 * np.diag(found.cov[kind]))
-    return metrics | {"coverage": float(np.mean(covered))}
+        metrics[f"{kind}_gain_rmse"] = 100 * jnp.sqrt(jnp.mean(gain**2)) / true.scale.mean()
+        metrics[f"{kind}_bias_rmse"] = jnp.sqrt(jnp.mean((bias / true.scale) ** 2))
+        covered.append(jnp.append(gain, bias) ** 2 < _STDS_FOR_95**2 * jnp.diag(found.cov[kind]))
+    return metrics | {"coverage": jnp.mean(jnp.stack(covered))}

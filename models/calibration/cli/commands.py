@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import math
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, cast
@@ -64,17 +65,28 @@ def imu(
 
     For "poses", set the sensor down in a dozen or more different poses, two seconds each. For
     "six-face", lay it on each face, and give it a full turn on the table about each axis. Raw
-    counts need no unit and no guess.
+    counts need no unit and no guess. A file with one row for each pose calibrates the
+    accelerometer.
+
     """
     if method is _Method.poses and (labels is not None or turn_angle != 360):
         raise ValueError("--labels and --turn-angle are for --method six-face")
     job = _Job(file, reader, out, report, fits=("acc", "gyr"))
-    from ..estimate import calibrate_imu, find_poses
+    from ..estimate import calibrate_imu
     from ..papers.six_face import calibrate_six_face
+    from ..poses import find_poses, has_a_row_per_pose
     from ..stored import read_temperature
     from . import reporting
 
-    data = job.read(need=["acc"], check=False)
+    data = job.read(need=["acc"], timed=False, check=False)
+    single_rows = method is _Method.poses and has_a_row_per_pose(data.acc)
+    if single_rows:
+        note(
+            "note: each row is taken for one pose"
+            + ("" if data.gyr is None else "; the gyroscope needs the moves, and is left out")
+        )
+    elif math.isnan(data.t[0]):
+        data = job.read(need=["acc"], check=False)  # The reader says what gives it a time.
     if data.gravity_removed:
         raise ValueError(
             f"{file}: gravity has been removed from the accelerometer; use the raw one"
@@ -82,7 +94,7 @@ def imu(
     degrees = None if temperature is None else read_temperature(data, temperature)
 
     def fit(data: Any) -> Any:
-        signals = data.t, data.gyr, data.acc
+        signals = (None, None, data.acc) if single_rows else (data.t, data.gyr, data.acc)
         shared: dict[str, Any] = {"gravity": gravity, "temperature": degrees}
         if method is _Method.poses:
             return calibrate_imu(*signals, acc_sensitivity=True, **shared)
@@ -95,7 +107,7 @@ def imu(
     if wrong := [kind for kind in result.raw if data.units[kind] != "raw"]:
         note(f"note: the unit of {' and '.join(wrong)} does not fit; calibrating the stored values")
         job.reader.options |= {f"{kind}_unit": "raw" for kind in wrong}
-        data = job.read(need=["acc"], check=False)
+        data = job.read(need=["acc"], timed=False, check=False)
         result = fit(data)
     if data.units.get("gyr") == "raw" and method is _Method.six_face and not turn_angle:
         raise ValueError("without turns the gyroscope's gain stays unknown; pass --gyr-unit")
@@ -104,10 +116,18 @@ def imu(
 
     def figure() -> Any:
         done = result.apply(data, check=False)
+        if single_rows:
+            return reporting.pose_figure(done.acc, gravity)
         periods = find_poses(data.t, data.gyr, data.acc)
         return reporting.imu_figure(done.t, done.acc, done.gyr, periods, gravity)
 
-    job.finish("IMU calibration", data, result, reporting.parameter_rows(result), figure)
+    job.finish(
+        "IMU calibration",
+        data,
+        result,
+        reporting.parameter_rows(result, reporting.units_of(data)),
+        figure,
+    )
 
 
 @app.command()
@@ -128,7 +148,7 @@ def mag(
 ) -> None:
     """Find the magnetometer's hard and soft iron, from a slow tumble through all directions."""
     job = _Job(file, reader, out, report, fits=("mag",))
-    from ..magnetometer import calibrate_mag
+    from ..estimate import calibrate_mag
     from . import reporting
 
     data = job.read(need=["mag"], timed=False, check=False)
@@ -139,10 +159,16 @@ def mag(
     result = calibrate_mag(data.mag, acc=acc, field=field)
     result = dataclasses.replace(result, raw=("mag",) if data.units["mag"] == "raw" else ())
 
-    def figure() -> Any:
-        return reporting.mag_figure(data.mag, result.mag(data.mag), result.quality["mag_field"])
+    units = reporting.units_of(data)
+    field_unit = units["mag"] if field is None else reporting.UNITS["mag"]
 
-    job.finish("Magnetometer calibration", data, result, reporting.parameter_rows(result), figure)
+    def figure() -> Any:
+        return reporting.mag_figure(
+            data.mag, result.mag(data.mag), result.quality["mag_field"], units["mag"], field_unit
+        )
+
+    rows = reporting.parameter_rows(result, units, field_unit)
+    job.finish("Magnetometer calibration", data, result, rows, figure, field_unit)
 
 
 @app.command()
@@ -155,12 +181,16 @@ def allan(
     report: _Report = None,
     curve: Annotated[Path | None, typer.Option(help="A CSV for the deviations themselves.")] = None,
 ) -> None:
-    """Measure white noise and bias drift, from a long recording at rest: an hour or more."""
+    """Measure white noise and bias drift, from a long recording at rest: an hour or more.
+
+    One that moves, or is shorter than 30 s, is refused unless --no-check is given.
+    """
     job = _Job(file, reader, out, report, fits=(), extra=curve)
+    from estimation.inertial import SensorModel
     from estimation.io import write_table
 
-    from ..allan import allan_deviation
-    from ..sensor import SensorModel
+    from ..allan import allan_deviation, beyond_noise
+    from ..solving import CalibrationWarning
     from ..stored import KINDS, Calibration
     from . import reporting
 
@@ -173,8 +203,23 @@ def allan(
     present = {kind: values for kind in KINDS if (values := getattr(data, kind)) is not None}
     if not present:
         raise ValueError(f"{file} has no accelerometer, gyroscope or magnetometer")
-    curves = {kind: allan_deviation(data.t, values) for kind, values in present.items()}
-    units = {k: "as stored" if data.units[k] == "raw" else reporting.UNITS[k] for k in curves}
+    curves, doubts = {}, {}
+    for kind, values in present.items():
+        with warnings.catch_warnings(
+            record=True, action="always", category=CalibrationWarning
+        ) as seen:
+            curves[kind] = allan_deviation(data.t, values)
+        if seen:
+            doubts[kind] = f"{kind}: {seen[-1].message}"
+    if motion := beyond_noise(curves, data.gyr):
+        doubts["motion"] = motion
+    # Where the other sensors show rest, it is the field that has changed.
+    refused = [text for kind, text in doubts.items() if kind != "mag" or len(present) == 1]
+    if refused and reader.options.get("check", True):
+        raise ValueError(f"{file}: {refused[0]} (--no-check accepts it)")
+    for text in doubts.values():
+        warnings.warn(text, CalibrationWarning, stacklevel=1)
+    units = reporting.units_of(data)
     models: dict[str, Any] = {
         kind: SensorModel(noise_density=one.noise_density, bias_walk=one.bias_walk)
         for kind, one in curves.items()
@@ -183,12 +228,12 @@ def allan(
     job.finish(
         "Allan deviation",
         data,
-        Calibration(**models),
+        Calibration(**models, warnings=tuple(doubts.values())),
         rows,
         lambda: reporting.allan_figure(curves, units),
     )
     if curve is not None:
-        write_table(curve, reporting.curve_columns(curves))
+        write_table(curve, reporting.curve_columns(curves, units))
         note(f"wrote {curve}")
 
 
@@ -228,7 +273,13 @@ class _Job:
         return self.reader.read(self.file, **options)
 
     def finish(
-        self, title: str, data: Any, result: Any, rows: list[list[str]], figure: Callable[[], Any]
+        self,
+        title: str,
+        data: Any,
+        result: Any,
+        rows: list[list[str]],
+        figure: Callable[[], Any],
+        field_unit: str = "",
     ) -> None:
         from estimation.report import save_figure
 
@@ -237,13 +288,16 @@ class _Job:
         result = dataclasses.replace(result, sensor=data.sensor if len(data.sensors) > 1 else "")
         earlier = self.reader.calibration(data.sensor)
         (result if earlier is None else earlier.updated(result)).save(self.out)
-        for name, value in reporting.quality_rows(result):
+        quality = reporting.quality_rows(result, field_unit)
+        for name, value in quality:
             print(f"{name}: {value}")
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for row in rows:
             print("  ".join(map(str.ljust, row, widths)).rstrip())
         if self.report.suffix.lower() == ".html":
-            reporting.page(f"{title}: {self.file.name}", result, rows, figure()).save(self.report)
+            reporting.page(f"{title}: {self.file.name}", result, quality, rows, figure()).save(
+                self.report
+            )
         else:
             save_figure(self.report, figure())
         note(f"wrote {self.out} and {self.report}")

@@ -147,7 +147,9 @@ def _key(sensor: str) -> str:
 
 
 def _raw_units(calibration: Calibration | None) -> dict[str, Any]:
-    return {f"{kind}_unit": "raw" for kind in calibration.raw} if calibration else {}
+    from ..stored import raw_kinds
+
+    return {f"{kind}_unit": "raw" for kind in raw_kinds(calibration)} if calibration else {}
 
 
 def _calibrated(samples: Iterator[Sample], calibration: Calibration) -> Iterator[Sample]:

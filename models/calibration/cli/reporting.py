@@ -11,6 +11,7 @@ from ..allan import AllanDeviation
 from ..stored import Calibration
 
 UNITS = {"acc": "m/s²", "gyr": "rad/s", "mag": "µT"}
+_RAW = "raw units"
 _QUALITY = {
     "acc_poses": ("still poses", 1, ""),
     "acc_outliers": ("poses disregarded", 1, ""),
@@ -19,7 +20,7 @@ _QUALITY = {
     "gyr_turns": ("turns", 1, ""),
     "gyr_outliers": ("moves disregarded", 1, ""),
     "gyr_move_rms": ("RMS error across a move", np.degrees(1), "°"),
-    "mag_field": ("field strength", 1, ""),
+    "mag_field": ("field strength", 1, " {field}"),
     "mag_spread": ("spread of the strength", 100, " %"),
     "mag_coverage": ("directions covered", 100, " %"),
     "mag_outlier_share": ("samples disregarded", 100, " %"),
@@ -28,15 +29,22 @@ _QUALITY = {
 }
 
 
-def quality_rows(result: Calibration) -> list[list[str]]:
+def units_of(recording: Any) -> dict[str, str]:
+    """The unit of each sensor's values as they were read."""
+    return {k: _RAW if recording.units.get(k) == "raw" else unit for k, unit in UNITS.items()}
+
+
+def quality_rows(result: Calibration, field_unit: str) -> list[list[str]]:
     return [
-        [name, f"{result.quality[key] * factor:.4g}{unit}"]
+        [name, f"{result.quality[key] * factor:.4g}{unit.format(field=field_unit)}"]
         for key, (name, factor, unit) in _QUALITY.items()
         if key in result.quality
     ]
 
 
-def parameter_rows(result: Calibration) -> list[list[str]]:
+def parameter_rows(
+    result: Calibration, units: Mapping[str, str], field_unit: str = ""
+) -> list[list[str]]:
     """Each fitted vector, with one standard deviation where that is known."""
     rows = [["", "x", "y", "z"]]
     for kind, cov in result.cov.items():
@@ -44,14 +52,19 @@ def parameter_rows(result: Calibration) -> list[list[str]]:
         axes = model.misalignment
         blocks = np.einsum("aiaj->aij", cov[:9, :9].reshape(3, 3, 3, 3))
         scale_std = np.sqrt(np.einsum("ai,aij,aj->a", axes, blocks, axes))
-        vectors = {"scale": (model.scale, scale_std), "bias": (model.bias, np.diag(cov)[9:] ** 0.5)}
+        given, true = units[kind], field_unit if kind == "mag" else UNITS[kind]
+        ratio = "ratio" if given == true else f"{given} per {true}"
+        vectors = {
+            f"scale ({ratio})": (model.scale, scale_std),
+            f"bias ({given})": (model.bias, np.diag(cov)[9:] ** 0.5),
+        }
         for name, pair in vectors.items():
             cells = [f"{x:.6g} ± {std:.2g}" for x, std in zip(*pair, strict=True)]
             rows.append([f"{kind} {name}", *cells])
         angles = np.degrees(np.arccos(np.clip(np.diag(axes), -1, 1)))
         rows.append([f"{kind} misalignment", *(f"{angle:.3f}°" for angle in angles)])
         if np.any(model.bias_drift):
-            rows.append([f"{kind} bias per °C", *(f"{x:.3g}" for x in model.bias_drift)])
+            rows.append([f"{kind} bias per °C ({given})", *(f"{x:.3g}" for x in model.bias_drift)])
     return rows
 
 
@@ -69,18 +82,23 @@ def noise_rows(curves: Mapping[str, AllanDeviation], units: Mapping[str, str]) -
     ]
 
 
-def curve_columns(curves: Mapping[str, AllanDeviation]) -> dict[str, np.ndarray]:
+def curve_columns(
+    curves: Mapping[str, AllanDeviation], units: Mapping[str, str]
+) -> dict[str, np.ndarray]:
     """One row per sensor and averaging time, since the sensors' rates may differ."""
     parts = [(np.full(len(one.tau), kind), one.tau, one.deviation) for kind, one in curves.items()]
-    columns = map(np.concatenate, zip(*parts, strict=True))
-    return dict(zip(("sensor", "tau_s", "deviation"), columns, strict=True))
+    kinds, tau, deviation = map(np.concatenate, zip(*parts, strict=True))
+    unit = np.array([units[kind] for kind in kinds])
+    return {"sensor": kinds, "tau_s": tau, "deviation": deviation, "unit": unit}
 
 
-def page(title: str, result: Calibration, rows: list[list[str]], figure: Any) -> report.Report:
+def page(
+    title: str, result: Calibration, quality: list[list[str]], rows: list[list[str]], figure: Any
+) -> report.Report:
     built = report.Report(title)
     for text in result.warnings:
         built.warning(text)
-    if quality := quality_rows(result):
+    if quality:
         built.table(quality)
     return built.table(rows[1:], header=rows[0]).figure(figure)
 
@@ -103,14 +121,24 @@ def imu_figure(
     return figure
 
 
-def mag_figure(raw: np.ndarray, fields: np.ndarray, strength: float) -> Any:
+def pose_figure(acc: np.ndarray, gravity: float) -> Any:
+    """The error of each corrected pose."""
+    figure, axes = report.new_figure(1)
+    axes[0].plot(np.arange(len(acc)) + 1, np.linalg.norm(acc, axis=1) - gravity, "o", ms=4)
+    axes[0].set(xlabel="pose", ylabel="|acc| − g (m/s²)")
+    return figure
+
+
+def mag_figure(
+    raw: np.ndarray, fields: np.ndarray, strength: float, unit: str, field_unit: str
+) -> Any:
     """Three views of the samples before and after."""
     figure, axes = report.new_figure(1, 3, size=(9, 3.4), sharex=False)
     rows = slice(None, None, max(1, len(raw) // 3000))
     circle = strength * np.exp(1j * np.linspace(0, 2 * np.pi, 200))
     for one, (i, j) in zip(axes, [(0, 1), (0, 2), (1, 2)], strict=True):
-        one.plot(raw[rows, i], raw[rows, j], ".", ms=2, label="as read")
-        one.plot(fields[rows, i], fields[rows, j], ".", ms=2, label="corrected")
+        one.plot(raw[rows, i], raw[rows, j], ".", ms=2, label=f"as read ({unit})")
+        one.plot(fields[rows, i], fields[rows, j], ".", ms=2, label=f"corrected ({field_unit})")
         one.plot(circle.real, circle.imag, color="0.3", lw=0.8)
         one.set(xlabel="xyz"[i], ylabel="xyz"[j])
         one.set_aspect("equal", adjustable="datalim")

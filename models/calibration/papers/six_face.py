@@ -3,16 +3,17 @@
 import re
 
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 import estimation as est
+from estimation.arrays import concrete
+from estimation.inertial import GRAVITY, SensorModel, as_stamps, unit
 
-from ..estimate import GRAVITY, find_poses, fit_gyr_bias, raw_inputs, with_gain
-from ..poses import filled, usable_moves
-from ..prepare import Averages, Warming, averages, warming
-from ..sensor import SensorModel
-from ..solving import announced, as_stamps, as_vectors, regress, require_positive, rms, unit
+from ..poses import find_poses, usable_moves
+from ..prepare import Averages, Warming, averages, filled, fit_gyr_bias, readings, regress, warming
+from ..solving import Doubt, concluded, drift_doubt, least_squares, require_positive, rms, with_gain
 from ..stored import Calibration
 
 _FACES = ("+x", "+y", "+z", "-x", "-y", "-z")
@@ -23,6 +24,9 @@ _SPELLINGS = {
     r"turn_([xyz])|([xyz])_(?:rot|turn)": 6,
 }
 _PLACING = np.radians(0.5)
+_LARGEST_TILT = np.radians(2)
+# In standard deviations: a prior that only holds the coefficients of inputs that are always zero.
+_VAGUE = 1e3
 
 
 def calibrate_six_face(
@@ -51,9 +55,10 @@ def calibrate_six_face(
         cost: for the error of a face or a turn, in standard deviations; by default a Gaussian.
     """
     require_positive("gravity", gravity)
+    concrete((gyr, acc, temperature, cost), "calibrate_six_face", "use calibrate_imu there")
     stamps = as_stamps(t)
-    forces = as_vectors(acc, "acc", len(stamps))
-    rates = None if gyr is None else as_vectors(gyr, "gyr", len(stamps))
+    forces = readings(acc, "acc", len(stamps))
+    rates = None if gyr is None else readings(gyr, "gyr", len(stamps))
     if labels is None:
         periods = find_poses(stamps, rates, forces)
         faces = _nearest_faces(forces, periods)
@@ -67,9 +72,9 @@ def calibrate_six_face(
     lying = (faces >= 0) & (faces < 6)
     heat = warming(temperature, periods[lying], len(stamps), least=12)
     ups = gravity * _UPS[faces[lying]]
-    result = _accelerometer(averages(forces, periods[lying]), ups, heat, cost)
+    result, doubts = _accelerometer(averages(forces, periods[lying]), ups, heat, cost)
     if rates is None:
-        return announced(result)
+        return concluded(result, doubts)
 
     offsets, bias_cov = fit_gyr_bias(averages(rates, periods[lying]), ups, heat)
     gain, gain_cov = np.eye(3), np.zeros((9, 9))
@@ -89,8 +94,8 @@ def calibrate_six_face(
         gain, gain_cov, quality = _turn_gain(sums.reshape(-1, 3), axes, abs(turn_angle), cost)
     model = with_gain(offsets, gain)
     cov = {"gyr": block_diag(gain_cov, bias_cov)}
-    gyroscope = Calibration(gyr=model, raw=raw_inputs(gyr=model), cov=cov, quality=quality)
-    return announced(result.updated(gyroscope))
+    gyroscope = Calibration(gyr=model, raw=None, cov=cov, quality=quality)
+    return concluded(result.updated(gyroscope), doubts)
 
 
 def _nearest_faces(acc: np.ndarray, periods: np.ndarray) -> np.ndarray:
@@ -124,7 +129,7 @@ def _labelled(labels: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _accelerometer(
     still: Averages, ups: np.ndarray, heat: Warming, cost: est.Cost | None
-) -> Calibration:
+) -> tuple[Calibration, list[Doubt]]:
     inputs = np.c_[ups, np.ones(len(ups)), heat.periods]
     rough = np.linalg.lstsq(inputs, still.mean)[0]
     gravity = np.abs(ups).max()
@@ -135,7 +140,7 @@ def _accelerometer(
     # A face that is not level errs to first order across gravity, but only to second along it.
     along = np.abs(ups @ rough[:3]) > one_g / 2
     std = np.hypot(still.std, one_g * np.where(along, tilt**2, tilt))
-    coefficients, cov = regress(inputs, still.mean, std, cost)
+    coefficients, cov = _regress(inputs, still.mean, std, cost)
     model = SensorModel.from_gain(
         coefficients[:, :3],
         bias=coefficients[:, 3],
@@ -143,20 +148,25 @@ def _accelerometer(
         reference_temperature=heat.reference,
     )
     resting = model(still.mean, temperature=heat.reference + heat.periods)
-    warnings = heat.warnings
-    if tilt > np.radians(2):
-        warnings += (f"acc: the faces are about {np.degrees(tilt):.1f}° from square or level",)
+    doubts = [
+        drift_doubt(heat),
+        Doubt(
+            tilt > _LARGEST_TILT,
+            est.Cause.MISFIT,
+            lambda: f"acc: the faces are about {np.degrees(tilt):.1f}° from square or level",
+        ),
+    ]
     order = np.r_[np.arange(15).reshape(3, 5)[:, :3].ravel(), 3, 8, 13]
-    return Calibration(
+    result = Calibration(
         acc=model,
-        raw=raw_inputs(acc=model),
+        raw=None,
         cov={"acc": cov.reshape(15, 15)[np.ix_(order, order)]},
         quality={
             "acc_poses": len(ups),
             "acc_norm_rms": rms(np.linalg.norm(resting, axis=1) - gravity),
         },
-        warnings=warnings,
     )
+    return result, doubts
 
 
 def _turn_gain(
@@ -178,5 +188,24 @@ def _turn_gain(
     inputs[rows, axes] = angle * np.sign(sums[rows, axes])
     # One turn per axis leaves no residual, so the error of placing it against a stop is assumed.
     std = _PLACING * np.median(np.linalg.norm(sums, axis=1)) / angle
-    coefficients, cov = regress(inputs, sums, std, cost)
+    coefficients, cov = _regress(inputs, sums, std, cost)
     return coefficients[:, :3], cov[:, :3, :, :3].reshape(9, 9), {"gyr_turns": len(sums)}
+
+
+def _linear_residual(coefficients: Array, row: tuple[Array, Array, Array]) -> Array:
+    inputs, outputs, std = row
+    return (coefficients @ inputs - outputs) / std
+
+
+def _regress(
+    inputs: np.ndarray, outputs: np.ndarray, std: ArrayLike, cost: est.Cost | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """`regress`, with any `cost` for the residuals in units of `std`."""
+    std = np.broadcast_to(std, outputs.shape)
+    mean, cov = regress(inputs, outputs, std)
+    if cost is None:
+        return mean, cov
+    rows, prior = (inputs, outputs, std), est.Gaussian(_VAGUE * std.max())
+    fit = least_squares(_linear_residual, mean, rows, cost=cost, prior=prior)
+    fit.status.announce("the gain")
+    return fit.mean * inputs.any(axis=0), fit.cov.reshape(cov.shape)

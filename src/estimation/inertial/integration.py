@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
@@ -100,9 +101,14 @@ def running(
 
     `place` counts the rows since. Doubling needs no loop over them, and adds little rounding error.
     """
-    xp = namespace(values)
-    for reach in 1 << np.arange(int(place.max()).bit_length()):
-        joined = combine(values[:-reach], values[reach:])
-        later = xp.where(place[reach:, None] >= reach, joined, values[reach:])
-        values = xp.concatenate([values[:reach], later])
+    xp, reaches = namespace(values), 1 << np.arange(int(place.max()).bit_length())
+
+    def doubled(values: Any, reach: Any) -> tuple[Any, None]:
+        joined = combine(xp.roll(values, reach, axis=0), values)
+        return xp.where(reach <= place[:, None], joined, values), None
+
+    if xp is jnp:
+        return jax.lax.scan(doubled, values, reaches)[0]
+    for reach in reaches:
+        values, _ = doubled(values, reach)
     return values

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
@@ -90,7 +91,9 @@ def resample(
         between = start + near.clipped_share()[..., None] * (end - start)
         return xp.where(valid[..., None], between, np.nan)
 
-    if namespace(known) is np and (known == known[:, :1]).all():
+    if xp is not np:
+        found = jax.vmap(interpolated, 1, -1)(flat[..., None], known)
+    elif (known == known[:, :1]).all():
         found = interpolated(flat, known[:, 0])
     else:
         parts = [interpolated(flat[:, i : i + 1], known[:, i]) for i in range(flat.shape[1])]
