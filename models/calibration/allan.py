@@ -17,7 +17,7 @@ FLICKER = np.sqrt(2 * np.log(2) / np.pi)
 _LEAST_SAMPLES = 200
 # Seconds. A shorter recording shows nothing of the bias, and too little of the white noise's slope.
 _LEAST_SECONDS = 30.0
-# No resting sensor's curve, less three of its standard errors, is this far above the fitted one.
+# Noise makes a curve fall and then rise. A peak this far above both its sides is something else.
 _LARGEST_HUMP = 2.5
 # Noise densities, some ten times those of the cheapest sensors, judged where a hand sways.
 _LOUDEST, _SWAY_SECONDS = {"gyr": (0.005, "rad/s"), "acc": (0.04, "m/s²")}, 0.5
@@ -90,7 +90,7 @@ def allan_deviation(
     if used.sum() < 3:
         raise ValueError("the recording has too many gaps for an Allan deviation")
     terms = np.array([_fit(times[used], one[used], spread[used]) for one in variances.T]).T
-    if doubt := _doubt(columns, step, times[used], variances[used], spread[used], terms[:3]):
+    if doubt := _doubt(columns, step, times[used], variances[used], spread[used]):
         warnings.warn(doubt, CalibrationWarning, stacklevel=2)
     if tau is not None:
         sizes = np.round(np.atleast_1d(np.asarray(tau, float)) / step)
@@ -161,12 +161,7 @@ def _fit(tau: np.ndarray, variance: np.ndarray, spread: np.ndarray) -> list[floa
 
 
 def _doubt(
-    columns: np.ndarray,
-    step: float,
-    tau: np.ndarray,
-    variances: np.ndarray,
-    spread: np.ndarray,
-    terms: np.ndarray,
+    columns: np.ndarray, step: float, tau: np.ndarray, variances: np.ndarray, spread: np.ndarray
 ) -> str | None:
     """Why the terms are not the sensor's noise: too few seconds, a jolt, or lasting motion."""
     if (seconds := step * columns.shape[1]) < _LEAST_SECONDS:
@@ -182,8 +177,10 @@ def _doubt(
     if moved.any():
         seconds = (moved.any(axis=0).argmax() + 1) * size * step
         return f"the sensor seems to move after {seconds:.0f} s; noise terms need it at rest"
-    surely = variances / (1 + 3 * spread[:, None]) ** 2
-    humps = (surely > _LARGEST_HUMP**2 * _shapes(tau) @ terms**2).any(axis=1)
+    margin = (1 + 2 * spread[:, None]) ** 2
+    ceilings = variances * margin
+    sides = np.minimum.accumulate(ceilings), np.minimum.accumulate(ceilings[::-1])[::-1]
+    humps = (variances / margin > _LARGEST_HUMP**2 * np.maximum(*sides)).any(axis=1)
     if humps.any():
         return (
             f"the sensor seems to move or vibrate: its curve has a hump from {tau[humps][0]:.2g} "

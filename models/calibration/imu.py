@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 import estimation as est
 from estimation import inertial
-from estimation.arrays import is_traced, namespace
+from estimation.arrays import is_traced, namespace, take
 
 from . import prepare
 from .ellipsoids import VAGUE_STD, RoughEllipsoid
-from .model import Inputs, Leg, Move, Point, State
-from .poses import ENOUGH_POSES, LONGEST_MOVE, distinct, find_poses, require_poses
+from .model import Inputs, Leg, Point, State
+from .poses import ENOUGH_POSES, distinct, find_poses, require_poses
 from .solving import (
     Doubt,
     Fit,
@@ -29,12 +29,10 @@ from .solving import (
     with_fit,
     with_gain,
 )
-from .starts import GyroscopeStart, accelerometer_start, decided
+from .starts import ROUGH_MOVE_NOISE, GyroscopeStart, accelerometer_start, decided
 from .stored import Calibration
 
 _POSES_FOR_DRIFT = 16
-# rad: how far a move may end from its pose under the gyroscope's rough gain.
-_ROUGH_MOVE_NOISE = 0.02
 # Beyond these there is a warning: shares of gravity and of the gain, and the usual move's radians.
 _LARGEST_MISFIT, _LOOSEST_GAIN, _LARGEST_MOVE_ERROR = 0.01, 0.01, np.radians(3)
 
@@ -105,8 +103,10 @@ def calibrated(
     bias, bias_cov = prepare.fit_gyr_bias(resting, forces if acc_sensitivity else None, heat)
     legs, first, status = _legs(session, acc, bias, inertial.unit(forces))
     # A move has at least the noise of its two poses.
-    noise = Noise.of(costs.move, costs.kind, _ROUGH_MOVE_NOISE, np.sqrt(2) * scatter)
-    fit = solve(State(correction=np.eye(3)), np.full(9, VAGUE_STD), Inputs(leg=legs), "move", noise)
+    noise = Noise.of(costs.move, costs.kind, ROUGH_MOVE_NOISE, np.sqrt(2) * scatter)
+    fit = solve(
+        State(correction=np.zeros((3, 3))), np.full(9, VAGUE_STD), Inputs(leg=legs), "move", noise
+    )
     result, more = _with_gyroscope(with_fit(result, fit, status), fit, first, bias, bias_cov)
     return result, doubts + more
 
@@ -114,19 +114,21 @@ def calibrated(
 def _legs(
     session: Session, acc: inertial.SensorModel, bias: inertial.SensorModel, ups: Any
 ) -> tuple[Leg, GyroscopeStart, est.Status]:
-    """The leg that leads to each pose, with its steps under a rough gain."""
+    """The leg that leads to each pose, integrated under a rough gain."""
     t, gyr, raw, periods, _, heat = session
     forces = acc(prepare.filled(t, raw), temperature=heat.reference + heat.rows)
     rates = bias(prepare.filled(t, gyr), temperature=heat.reference + heat.rows, acc=forces)
     find = functools.partial(GyroscopeStart.of, t, periods)
     first, status = decided(find, GyroscopeStart.blank(len(periods) - 1), gyr, rates, forces, ups)
-    steps = prepare.move_steps(t, rates @ first.correction.T, periods, LONGEST_MOVE)
-    level = inertial.quat_to_matrix(inertial.quat_between(ups, np.array([0.0, 0.0, 1.0])))
+    turns, slopes = prepare.preintegrated(
+        t, rates @ first.correction.T, prepare.move_spans(periods)
+    )
+    across = inertial.quat_to_matrix(inertial.quat_between(ups, np.array([0.0, 0.0, 1.0])))[:, :2]
+    legs = Leg(ups[:-1], inertial.rotate(turns, ups[1:]), slopes, across[:-1], first.usable)
     # The first pose has no leg: it repeats the second's, unused.
-    before = np.maximum(np.arange(len(periods)) - 1, 0)
-    used = first.usable[before] & (np.arange(len(periods)) > 0)
-    move = Move(ups[before], ups[before + 1], steps[before])
-    return Leg(move, level[before + 1, :2], used), first, status
+    rows = np.arange(len(periods))
+    legs = take(legs, np.maximum(rows - 1, 0))
+    return legs._replace(used=legs.used & (rows > 0)), first, status
 
 
 def _pose_doubts(
@@ -163,8 +165,9 @@ def _with_gyroscope(
     result: Calibration, fit: Fit, first: GyroscopeStart, bias: inertial.SensorModel, bias_cov: Any
 ) -> tuple[Calibration, list[Doubt]]:
     xp, usable = namespace(fit), fit.rows.leg.used
-    gain = xp.linalg.inv(fit.mean.correction @ first.correction)
-    slopes = xp.kron(gain, xp.linalg.inv(fit.mean.correction).T)
+    refinement = xp.linalg.inv(np.eye(3) + fit.mean.correction)
+    gain = xp.linalg.inv(first.correction) @ refinement
+    slopes = xp.kron(gain, refinement.T)
     gyr, cov = with_gain(bias, gain), slopes @ fit.cov @ slopes.T
     chords = inertial.length(fit.errors)
     errors = 2 * xp.arcsin(xp.minimum(chords / 2, 1))

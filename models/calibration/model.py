@@ -9,6 +9,7 @@ from jaxlie import SO3
 from jaxtyping import Array, Bool, Float
 
 import estimation as est
+from estimation import inertial
 
 # Where each of `Ellipsoid.shape` stands in the matrix, and the reverse.
 SYMMETRIC = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]], np.int8)
@@ -43,7 +44,8 @@ class Ellipsoid(NamedTuple):
 class Move(NamedTuple):
     """Up, as a unit vector, `before` and `after` a move, and the gyroscope's output in between.
 
-    `steps` are the output less its bias, times each time step.
+    `steps` are the output less its bias, times each time step. For a fit of your own, call
+    `est.least_squares(Move.error, start, moves)` with a row per move.
     """
 
     before: Float[Any, "... 3"]
@@ -72,7 +74,7 @@ class Alignment(NamedTuple):
 
 
 class State(NamedTuple):
-    """What is being calibrated. `correction` turns a gyroscope's steps into radians."""
+    """What is being calibrated. The true rate is (1 + `correction`) times that of the legs."""
 
     ellipsoid: Ellipsoid | None = None
     correction: Float[Any, "3 3"] | None = None
@@ -88,9 +90,17 @@ class Point(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """The move that leads to a pose, and two directions `across` its last up."""
+    """The move to a pose, pre-integrated under a gain that is nearly right, in its first frame.
 
-    move: Move
+    Attributes:
+        before, after: up at both ends, which would agree if the gain were right.
+        slopes: the derivative of the move's turn by `State.correction`.
+        across: two directions square to `before`.
+    """
+
+    before: Float[Any, "... 3"]
+    after: Float[Any, "... 3"]
+    slopes: Float[Any, "... 3 3 3"]
     across: Float[Any, "... 2 3"]
     used: Bool[Any, "..."]
 
@@ -146,7 +156,8 @@ class CalibrationModel(est.Model):
             distance = x.ellipsoid.distance((u.point.position, u.point.warming))
             found["length"] = est.Constraint(distance, self.length, when=u.point.used)
         if u.leg is not None:
-            error = Move.error(x.correction, u.leg.move)
+            turn = inertial.quat_exp((u.leg.slopes * x.correction).sum(axis=(1, 2)))
+            error = inertial.rotate(turn, u.leg.after) - u.leg.before
             # The error has two degrees of freedom. This factor keeps its length up to a half turn.
             stretch = jax.lax.rsqrt(jnp.maximum(1 - error @ error / 4, _TINY_SQUARE))
             chord = stretch * (u.leg.across @ error)

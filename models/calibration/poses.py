@@ -8,9 +8,9 @@ from estimation import inertial
 from estimation.arrays import concrete
 from estimation.inertial import still_periods
 
-from .prepare import averages, readings
+from .prepare import averages, move_spans, readings
 
-LONGEST_MOVE = 60.0  # s
+_LONGEST_MOVE = 60.0  # s
 ENOUGH_POSES = 12
 _LEAST_POSES = 6
 _GAP_STEPS = 5
@@ -27,10 +27,11 @@ def find_poses(t: ArrayLike, gyr: ArrayLike | None, acc: ArrayLike) -> Int[np.nd
     """
     gyr, acc = concrete((gyr, acc), "finding the poses", "pass periods=find_poses(t, gyr, acc)")
     acc, best, most = readings(acc, "acc"), np.empty((0, 2), int), 0
+    steady = _LARGEST_SCATTER * _spread(acc)
     for tolerance in _TOLERANCES:
         periods = still_periods(t, gyr, acc, tolerance=tolerance)
         scatters = np.array([_spread(acc[start:stop]) for start, stop in periods])
-        periods = periods[scatters < _LARGEST_SCATTER * _spread(acc)]
+        periods = periods[scatters < steady]
         count = distinct(averages(acc, periods).mean, acc) if len(periods) else 0
         if count > most:
             best, most = periods, count
@@ -58,7 +59,7 @@ def require_poses(poses: np.ndarray, acc: np.ndarray) -> int:
 
 
 def _spread(acc: np.ndarray) -> float:
-    return np.nanstd(acc, axis=0).max()
+    return acc[np.isfinite(acc[:, 0])].std(axis=0).max()
 
 
 def distinct(poses: np.ndarray, acc: np.ndarray) -> int:
@@ -79,9 +80,9 @@ def usable_moves(t: np.ndarray, gyr: np.ndarray, periods: np.ndarray) -> list[in
     # Without noise, a steady turn would look clipped.
     extreme &= np.nanstd(resting, axis=0).max() > 1e-9 * (high - low).max()
     clipped = (extreme[2:] & extreme[1:-1] & extreme[:-2]).any(axis=1)
-    for index, (start, stop) in enumerate(zip(periods[:-1, 1] - 1, periods[1:, 0], strict=True)):
+    for index, (start, stop) in enumerate(move_spans(periods)):
         stamps = np.r_[t[start], t[start:stop][np.isfinite(gyr[start:stop, 0])], t[stop]]
-        whole = np.diff(stamps).max() <= _GAP_STEPS * step and np.ptp(stamps) < LONGEST_MOVE
+        whole = np.diff(stamps).max() <= _GAP_STEPS * step and np.ptp(stamps) < _LONGEST_MOVE
         if whole and not clipped[start:stop].any():
             usable.append(index)
     return usable

@@ -1,5 +1,6 @@
 """From readings to the models' rows. All of it can be traced, given the stamps and the periods."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from estimation import inertial
-from estimation.arrays import concrete, is_traced, namespace, padded_length
+from estimation.arrays import concrete, is_traced, namespace
 
 # °C. Over a smaller range, a thermometer's noise and slow drifts pass for temperature drift.
 LEAST_WARMING = 2.0
@@ -16,8 +17,6 @@ _USUAL_TEMPERATURE = 25.0
 # The least scatter of a pose's samples, relative to that of the recording.
 _LEAST_SCATTER = 1e-7
 _STD_PER_MEDIAN_DEVIATION = 1.48
-# A move is regrouped into steps short enough for the axis barely to change within one.
-_STEPS_PER_SECOND, _LEAST_STEPS = 20, 128
 
 
 def readings(values: ArrayLike, name: str, rows: int | None = None) -> Float[Any, "n 3"]:
@@ -49,6 +48,18 @@ def zeroed(values: Any) -> Any:
     return xp.where(xp.isnan(values), 0, values)
 
 
+def _rows_of(spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of all spans, none of which is empty, and the span that each is in."""
+    rows = np.concatenate([np.arange(*span) for span in spans])
+    return rows, np.repeat(np.arange(len(spans)), np.diff(spans)[:, 0])
+
+
+def _sums(labels: np.ndarray, values: Any) -> Any:
+    if is_traced(values):
+        return jax.ops.segment_sum(values, labels, labels[-1] + 1, indices_are_sorted=True)
+    return np.add.reduceat(values, np.flatnonzero(np.diff(labels, prepend=-1)))
+
+
 class Averages(NamedTuple):
     """The mean over each period, and its standard error."""
 
@@ -57,15 +68,8 @@ class Averages(NamedTuple):
 
 
 def averages(values: Float[Any, "n k"], periods: np.ndarray) -> Averages:
-    xp, sizes = namespace(values), np.diff(periods)[:, 0]
-    labels = np.repeat(np.arange(len(periods)), sizes)
-
-    def sums(rows: Any) -> Any:
-        if xp is np:
-            return np.add.reduceat(rows, sizes.cumsum() - sizes)
-        return jax.ops.segment_sum(rows, labels, len(periods), indices_are_sorted=True)
-
-    values = values[np.concatenate([np.arange(*period) for period in periods])]
+    xp, (rows, labels) = namespace(values), _rows_of(periods)
+    values, sums = values[rows], functools.partial(_sums, labels)
     known, values = xp.isfinite(values[:, :1]), zeroed(values)
     counts = sums(known * 1.0)
     if xp is np and not counts.all():
@@ -141,18 +145,24 @@ def fit_gyr_bias(
     return model, cov[:, 3, :, 3]
 
 
-def move_steps(
-    t: np.ndarray, rates: Float[Any, "n 3"], periods: np.ndarray, longest: float
-) -> Float[Any, "moves steps 3"]:
-    """The turn between each period and the next as a fixed number of rotation vectors.
+def move_spans(periods: np.ndarray) -> np.ndarray:
+    """The last row of each period, and the first of the next."""
+    return np.c_[periods[:-1, 1] - 1, periods[1:, 0]]
 
-    A move of over `longest` seconds gets zeros.
+
+def preintegrated(
+    t: np.ndarray, rates: Float[Any, "n 3"], spans: np.ndarray
+) -> tuple[Float[Any, "moves 4"], Float[Any, "moves 3 3 3"]]:
+    """Each move's turn, and its derivative by a matrix that multiplies the rates.
+
+    Both are in the frame in which the move starts.
     """
-    starts, stops = periods[:-1, 1] - 1, periods[1:, 0]
-    stops = np.where(t[stops] - t[starts] < longest, stops, starts)
-    count = padded_length(int(_STEPS_PER_SECOND * (t[stops] - t[starts]).max()) + 1, _LEAST_STEPS)
-    rows = np.unique(np.concatenate([np.arange(a, b + 1) for a, b in np.c_[starts, stops]]))
-    edges = rows.searchsorted(np.linspace(starts, stops, count + 1, axis=1).round())
-    quat = inertial.integrate_gyr(t[rows], rates[rows])[edges]
-    turns = inertial.quat_multiply(inertial.quat_inverse(quat[:, :-1]), quat[:, 1:])
-    return inertial.quat_log(turns)
+    steps, labels = _rows_of(spans)
+    rows = np.union1d(steps, steps + 1)
+    quat, places = inertial.integrate_gyr(t[rows], rates[rows]), rows.searchsorted(steps)
+    first, last = (quat[rows.searchsorted(ends)] for ends in spans.T)
+    midway = inertial.quat_to_matrix(inertial.unit(quat[places] + quat[places + 1]))
+    turns = inertial.turn_between(rates[steps], rates[steps + 1], np.diff(t)[steps])
+    slopes = _sums(labels, (midway[..., None] * turns[:, None, None]).reshape(-1, 27))
+    slopes = inertial.quat_to_matrix(first).mT @ slopes.reshape(-1, 3, 9)
+    return inertial.quat_multiply(inertial.quat_inverse(first), last), slopes.reshape(-1, 3, 3, 3)

@@ -17,11 +17,14 @@ from estimation.arrays import is_traced, padded, stop_gradient
 
 from .ellipsoids import RoughEllipsoid, conditioning
 from .poses import require_poses, usable_moves
+from .prepare import move_spans, preintegrated
 
 T = TypeVar("T")
 
 _MAG_SAMPLES = 1024
 _LEAST_MAG_SAMPLES = 20
+# Samples are counted in a grid of cells, each numbered by its three places as digits.
+_CELLS_ACROSS, _CELL_BASE = 8, 1024.0
 _LEAST_MOVES = 5
 # Below this `conditioning`, not even a scale and a bias for each axis can be told apart.
 _HOPELESS_CONDITIONING = 0.01
@@ -29,6 +32,16 @@ _HOPELESS_CONDITIONING = 0.01
 _SMALLEST_MOVE = np.radians(2)
 # Seconds over which the accelerometer is averaged, to stand in for up during a move.
 _UP_SECONDS = 0.1
+# rad: how far a move may end from its pose under the gyroscope's rough gain.
+ROUGH_MOVE_NOISE = 0.02
+# After a change of the gain by this share, about its square is left.
+_SMALL_CHANGE, _MOST_ROUNDS = 0.02, 5
+# Ratios of singular values: of the gain's equations, and of the gain itself.
+_LEAST_SPREAD, _MOST_UNEQUAL_AXES = 2e-3, 10
+_UNDETERMINED_GAIN = (
+    "the moves do not determine the gyroscope's gain; between poses, tilt the sensor about each "
+    "of its axes in turn, from several starting poses"
+)
 # The share by which a force may differ from gravity, and still show the vertical.
 _CALM_FORCE = 0.05
 _LEAST_DIP_NOISE = 1e-4  # rad
@@ -106,35 +119,39 @@ class GyroscopeStart(NamedTuple):
         steps = np.diff(inertial.integral(t, rates), axis=0)
         width = max(1, round(_UP_SECONDS / np.median(np.diff(t))))
         up = inertial.unit(ndimage.uniform_filter1d(forces, width, axis=0))
-        spans = np.c_[periods[:-1, 1] - 1, periods[1:, 0]][usable]
-        correction = _linear_correction(steps, up, spans, np.diff(ups, axis=0)[usable])
+        spans, before, after = move_spans(periods)[usable], ups[:-1][usable], ups[1:][usable]
+        # Up changes by up × C · step, which is linear in C if the accelerometer stands in for up.
+        # That gives a start for any unit, order and sign of the axes.
+        middles = (up[:-1] + up[1:]) / 2
+        moments = np.array([steps[a:b].T @ middles[a:b] for a, b in spans])
+        design = np.cross(moments[:, None], np.eye(3)[:, None]).reshape(-1, 9, 3).mT
+        correction = _robust_solution(design, after - before)
+        if np.linalg.cond(correction) > _MOST_UNEQUAL_AXES:
+            raise ValueError(_UNDETERMINED_GAIN)
+        # The legs are exact only near the gain that they are integrated under.
+        for _ in range(_MOST_ROUNDS):
+            turns, slopes = preintegrated(t, rates @ correction.T, spans)
+            carried = inertial.rotate(turns, after)
+            design = np.cross(slopes.reshape(-1, 3, 9).mT, carried[:, None]).mT
+            change = _robust_solution(design, before - carried)
+            correction = correction + change @ correction
+            if np.abs(change).max() < _SMALL_CHANGE:
+                break
         return cls(correction, usable, np.sum(~whole))
 
 
-def _linear_correction(
-    steps: np.ndarray, up: np.ndarray, spans: np.ndarray, changes: np.ndarray
-) -> np.ndarray:
-    """A start for any unit, order and sign of the axes.
-
-    Up changes by up × C · step, which is linear in C if the accelerometer stands in for up.
-    """
-    blocks = []
-    for start, stop in spans:
-        moment = (up[start:stop] + up[start + 1 : stop + 1]).T @ steps[start:stop] / 2
-        blocks.append(np.cross(moment.T[None], np.eye(3)[:, None]).reshape(9, 3).T)
-    design, weights = np.array(blocks), np.ones(len(spans))
-    for _ in range(5):
-        rows, sides = design * weights[:, None, None], changes * weights[:, None]
-        solution, _, _, spreads = np.linalg.lstsq(rows.reshape(-1, 9), sides.ravel())
-        misses = np.linalg.norm(design @ solution - changes, axis=1)
-        weights = 1 / np.hypot(1, misses / (2 * np.median(misses) + 0.02))
-    correction = solution.reshape(3, 3)
-    if not spreads[-1] > 2e-3 * spreads[0] or np.linalg.cond(correction) > 10:
-        raise ValueError(
-            "the moves do not determine the gyroscope's gain; between poses, tilt the sensor about "
-            "each of its axes in turn, from several starting poses"
-        )
-    return correction
+def _robust_solution(
+    design: Float[np.ndarray, "moves 3 9"], sides: Float[np.ndarray, "moves 3"]
+) -> Float[np.ndarray, "3 3"]:
+    weights = np.ones((len(design), 1))
+    for _ in range(_MOST_ROUNDS):
+        rows = (design * weights[..., None]).reshape(-1, 9)
+        solution, _, _, spreads = np.linalg.lstsq(rows, (sides * weights).ravel())
+        misses = inertial.length(design @ solution - sides)[:, None]
+        weights = 1 / np.hypot(1, misses / (2 * np.median(misses) + ROUGH_MOVE_NOISE))
+    if not spreads[-1] > _LEAST_SPREAD * spreads[0]:
+        raise ValueError(_UNDETERMINED_GAIN)
+    return solution.reshape(3, 3)
 
 
 class Choice(NamedTuple):
@@ -201,7 +218,8 @@ class AlignmentStart(NamedTuple):
 def _spread_out(points: np.ndarray) -> np.ndarray:
     """At most `MAG_SAMPLES` rows, among which no resting pose outweighs the motion."""
     size = np.ptp(np.percentile(points, [1, 99], axis=0), axis=0).max()
-    cells = np.unique(np.floor(points * 8 / (size or 1)), axis=0, return_inverse=True)[1].ravel()
+    places = np.floor(points * _CELLS_ACROSS / (size or 1)) % _CELL_BASE
+    cells = np.unique(places @ _CELL_BASE ** np.arange(3), return_inverse=True)[1]
     chances = max(20, len(points) / 100) / np.bincount(cells)[cells]
     rows = np.flatnonzero(np.random.default_rng(0).random(len(points)) < chances)
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MAG_SAMPLES)).astype(int)]

@@ -1,11 +1,11 @@
-import functools
-
 import numpy as np
+from jaxlie import SO3
 from scipy.spatial.transform import Rotation
 
 import estimation as est
 from contract import Case, Fields
 from estimation.models import calibration
+from estimation.models.calibration import model
 from estimation.models.calibration.solving import SOLVER
 
 POSES, ROWS, G = 16, 12, 9.80665
@@ -52,15 +52,22 @@ def mag():
     return Case(call, (tumble(0)[0], tumble(1)[0]), lambda r: r.mag.bias, centre)
 
 
-@functools.cache
-def fields(kind):
-    if kind == "imu":
-        result = calibration.calibrate_imu(T, *session(0), periods=PERIODS)
-    else:
-        result = calibration.calibrate_mag(tumble(0)[0], acc=tumble(0)[1])
+def fields():
+    rng, used, cost = np.random.default_rng(0), np.ones(5, bool), est.StudentT(0.1)
+    ellipsoid = model.Ellipsoid(np.r_[np.ones(3), np.zeros(3)], np.zeros(3), np.zeros(3))
+    start = model.State(
+        ellipsoid, np.zeros((3, 3)), model.Alignment(SO3(np.eye(4)[0]), np.ones(()))
+    )
+    first, second = 0.3 * rng.normal(size=(2, 5, 3))
+    rows = model.Inputs(
+        model.Point(first, np.arange(5.0), used),
+        model.Leg(first, second, rng.normal(size=(5, 3, 3, 3)), rng.normal(size=(5, 2, 3)), used),
+        model.Pair(first, second, used),
+    )
+    whole = model.CalibrationModel(start, np.ones(25), np.zeros(3), 1.0, cost, cost, cost)
     units = "the units of the state, which the data are in already"
-    return Fields(result.model, result.data, {"origin": units, "radius": units})
+    return Fields(whole, est.Data(np.arange(5), {}, rows), {"origin": units, "radius": units})
 
 
 CASES = {"calibrate_imu": imu, "calibrate_mag": mag}
-MODELS = {f"calibration of {kind}": functools.partial(fields, kind) for kind in ("imu", "mag")}
+MODELS = {"calibration": fields}

@@ -1,6 +1,7 @@
 """The truth here comes from SciPy's rotations and plain matrices, not from the package."""
 
 import json
+import warnings
 from pathlib import Path
 
 import jax
@@ -119,6 +120,39 @@ def test_temperature_drift_and_acc_sensitivity_through_the_command(session, tmp_
     assert "gyr bias per °C" in out.with_suffix(".html").read_text()
 
 
+def test_a_fast_and_shaken_hand_does_not_bias_the_gyroscope():
+    t, rate, turns = motion(through(Rotation.random(24, rng=1)), wobble=1.0)
+    gyr, acc = counts(rate, turns)
+    acc += 0.2 * np.cross(rate, np.cross(rate, [0.6, 0.8, 0])) @ ACC_GAIN.T  # 20 cm from the wrist
+    assert_true_gains(calibration.calibrate_imu(t, gyr, acc))
+
+
+def test_a_move_carries_gravity():
+    rng = np.random.default_rng(0)
+    steps, correction = rng.normal(0, 0.05, (20, 3)), np.eye(3) + rng.normal(0, 0.1, (3, 3))
+    after = np.prod(list(Rotation.from_rotvec(steps @ correction.T))).inv().apply([0, 0, 1])
+    move = calibration.Move(np.array([0, 0, 1.0]), after, steps)
+    np.testing.assert_allclose(jax.jit(move.error)(correction, move), 0, atol=1e-8)
+
+
+def test_a_file_with_one_row_for_each_pose(tmp_path, capsys):
+    turns = Rotation.random(30, rng=0)
+    _, acc = counts(np.zeros((30, 3)), turns, noise=0.05)
+    file, out = io.write_table(tmp_path / "poses.csv", {"acc": acc}), tmp_path / "imu.json"
+    assert command("imu", file, "--out", out) == 0
+    assert "acc scale (raw units per m/s²)" in capsys.readouterr().out
+    np.testing.assert_allclose(Calibration.load(out).acc.gain, ACC_GAIN, atol=0.15)
+    with pytest.warns(CalibrationWarning) as seen:
+        assert not calibration.calibrate_imu(None, None, acc[:9]).status
+    assert "do not show their own noise" in str(seen[-1].message)
+
+
+def test_under_a_trace_the_concrete_step_is_named(session):
+    t, rate, turns = session
+    with pytest.raises(TypeError, match="periods=find_poses"):
+        jax.eval_shape(lambda acc: calibration.calibrate_imu(t, None, acc), counts(rate, turns)[1])
+
+
 def test_too_few_or_too_similar_poses_are_refused():
     t, rate, turns = motion(through(FACES[1:4]))
     with pytest.raises(ValueError, match="found 4 different still pose"):
@@ -229,6 +263,20 @@ def test_noise_terms_are_recovered_across_gaps():
         calibration.allan_deviation(t[:5000], values[:5000])
 
 
+@pytest.mark.parametrize(
+    ("seconds", "sway", "turn", "message"),
+    [(2.4, 0, 0, "only 2.4 s"), (60, 0.005, 0, "hump"), (60, 1, 0, "move"), (60, 0, 1, "turns at")],
+)
+def test_noise_terms_need_a_long_rest(seconds, sway, turn, message, tmp_path, capsys):
+    t, rng = np.arange(seconds * RATE) / RATE, np.random.default_rng(0)
+    gyr = rng.normal(turn, 0.002, (len(t), 3)) + sway * np.sin(np.outer(t, [3, 4, 5]))
+    columns = {"t": t} | {f"gyr_{axis}_rad_s": gyr[:, i] for i, axis in enumerate("xyz")}
+    file, out = io.write_table(tmp_path / "rest.csv", columns), tmp_path / "noise.json"
+    assert command("allan", file, "--out", out) == 1
+    assert message in capsys.readouterr().err
+    assert not out.exists()
+
+
 def test_commands_add_to_an_earlier_file(tmp_path):
     configs, out = Path(__file__).parents[3] / "configs" / "sensors", tmp_path / "all.json"
     assert all(Calibration.load(path).gyr.gain.shape == (3, 3) for path in configs.glob("*.toml"))
@@ -253,6 +301,16 @@ def test_real_poses(shared_data):
     found = calibration.calibrate_imu(data.t, data.gyr, data.acc, gravity=9.81744)
     assert found.quality["acc_norm_rms"] <= 0.0012
     assert np.degrees(found.quality["gyr_move_rms"]) <= 0.55
+    periods = calibration.still_periods(data.t, data.gyr, data.acc)
+    halves, misfits = np.array_split(periods, 2), []
+    for fitted, scored in (halves, halves[::-1]):
+        with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
+            half = calibration.calibrate_imu(
+                data.t, None, data.acc, gravity=9.81744, periods=fitted
+            )
+        poses = half.acc([data.acc[start:stop].mean(axis=0) for start, stop in scored])
+        misfits += list(np.linalg.norm(poses, axis=1) - 9.81744)
+    assert np.sqrt(np.mean(np.square(misfits))) <= 1.05 * 0.00188
     peer = json.loads(file.with_name("peer_result.json").read_text())
     acc, gyr = (np.array(peer[kind]["T"]) * peer[kind]["K"] for kind in ("acc", "gyr"))
     frame = polar(acc)[0]

@@ -1,9 +1,14 @@
+import dataclasses
+
+import jax
+
 import estimation as est
-from estimation.models.calibration.study import study
+from estimation.models.calibration.study import study, task
 
 
 def test_student_t_ignores_a_bad_pose_and_costs_little_without_one():
-    trials = est.monte_carlo(study(), 4)
+    # One by one, the trials share the other tests' compiled fits.
+    trials = est.monte_carlo(dataclasses.replace(study(), vectorised=False), 4)
 
     def mean(metric, estimator, disturbance):
         return trials.mean(metric, estimator, {"poses": 24, "disturbance": disturbance}).value
@@ -13,3 +18,9 @@ def test_student_t_ignores_a_bad_pose_and_costs_little_without_one():
         assert mean(metric, "Student-t", 0.3) < mean(metric, "Gaussian", 0.3) / 3
         assert mean(metric, "Student-t", 0.0) < 1.3 * mean(metric, "Gaussian", 0.0) < 0.05
     assert mean("coverage", "Student-t", 0.0) > 0.8
+
+
+def test_the_whole_fit_can_be_traced():
+    tuning = task(sessions=1, poses=12)
+    assert study().vectorised
+    assert jax.eval_shape(tuning.loss, tuning.params, tuning.examples[0]).shape == ()
