@@ -11,7 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["arrays", "learning", "evaluation", "io", "report", "cli", "native"]
+LAYERS = ["arrays", "inertial", "learning", "evaluation", "io", "report", "cli", "native"]
 CORE = ["estimation", *(f"estimation.{layer}" for layer in LAYERS)]
 
 

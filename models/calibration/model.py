@@ -12,7 +12,7 @@ import estimation as est
 from estimation import inertial
 
 # Where each of `Ellipsoid.shape` stands in the matrix, and the reverse.
-SYMMETRIC = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]], np.int8)
+SYMMETRIC = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 ENTRIES = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])
 # Keeps the derivative of a length finite at zero.
 _TINY_SQUARE = 1e-12
