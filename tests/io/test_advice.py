@@ -65,7 +65,7 @@ def test_time(follow, motion, csv_lines, save, header, stamps, advice, typed):
         ("acc_*,gyr_*", 1 / 0.3048, 1, "--acc-unit ft/s2", None),
         ("acc_*,gyr_*", 16384 / G, 1, "--acc-unit g/16384", None),
         ("acc_*,gyr_*", 300, 1, "size of one count in m/s2", f"--acc-unit {1 / 300}"),
-        ("acc_* (furlong),gyr_*", 1, 1, "--acc-unit", "--acc-unit m/s2"),
+        ("acc_*,gyr_* (spins)", 1, 1, "--gyr-unit", "--gyr-unit rad/s"),
         ("accelerometerAcceleration*,gyr_*", -1, 1, "--acc-unit=-m/s2", None),
         ("accelerometerAcceleration*,gyr_*", 1, 1, "--acc-unit=+m/s2", None),
         (SI, 1, 180 / np.pi, "--gyr-unit deg/s", None),

@@ -99,7 +99,13 @@ def resting(gyr_noise, bias=0.0, acc_noise=0.02, rows=500):
 
 @pytest.mark.parametrize(
     ("noise", "bias", "unit"),
-    [(0.002, 0.01, "rad/s"), (0.002, 0.09, "rad/s"), (0.1, 0.0, "deg/s"), (0.05, 0.6, "deg/s")],
+    [
+        (0.002, 0.01, "rad/s"),
+        (0.01, 0.0, "rad/s"),
+        (0.002, 0.09, "rad/s"),
+        (0.1, 0.0, "deg/s"),
+        (0.05, 0.6, "deg/s"),
+    ],
 )
 def test_a_resting_gyroscope_is_known_by_its_noise(noise, bias, unit):
     assert io.read(resting(noise, bias)).units["gyr"] == unit
@@ -107,7 +113,8 @@ def test_a_resting_gyroscope_is_known_by_its_noise(noise, bias, unit):
 
 @pytest.mark.parametrize(("noise", "bias"), [(0.012, 0.0), (0.004, 0.6)])
 def test_a_resting_gyroscope_that_fits_neither_unit_well_is_refused(noise, bias):
-    data = resting(noise, bias)
+    data = resting(noise, bias, acc_noise=0.03)
+    data["acc"] /= G
     with pytest.raises(ValueError, match="--gyr-unit"):
         io.read(data)
     assert io.read(data, check=False).units["gyr"] == "raw"
@@ -153,8 +160,9 @@ def test_gravity_in_columns_of_its_own_is_added(motion, csv_lines, save, header)
     np.testing.assert_allclose(whole.acc, motion.acc, atol=1e-5)
 
 
-def test_acceleration_with_gravity_is_not_gravity(motion, csv_lines, save):
-    lines = csv_lines("t,acc_without_g_*,acc_with_gravity_*", motion.t, motion.gyr, motion.acc)
+@pytest.mark.parametrize("other", ["acc_without_g_*", "acceleration_*"])
+def test_acceleration_with_gravity_is_not_gravity(motion, csv_lines, save, other):
+    lines = csv_lines(f"t,{other},acc_with_gravity_*", motion.t, motion.gyr, motion.acc)
     np.testing.assert_allclose(io.read(save(lines)).acc, motion.acc, atol=1e-5)
 
 

@@ -52,6 +52,26 @@ def test_a_rate_in_the_headers(motion, csv_lines, save, header):
     motion.assert_read(io.read(save(csv_lines(header, motion.acc, motion.gyr))))
 
 
+def test_rates_and_units_on_lines_of_their_own(motion, csv_lines, save):
+    header, *rows = csv_lines("ACC *,GYRO *", motion.acc * 1e3 / G, motion.gyr * 1e3)
+    top = ["# Units: acc [mg], gyroscope in mrad/s", header, ",".join(["50 Hz"] * 6)]
+    motion.assert_read(io.read(save(top + rows)))
+
+
+@pytest.mark.parametrize("size", [2, 10])
+def test_records_that_hold_several_samples(motion, save, size):
+    def read(records):
+        return io.read_sensors(save([json.dumps(records)], "a.json"))
+
+    acc, gyr = motion.acc.tolist(), motion.gyr.tolist()
+    starts = range(0, 250, size)
+    (one,) = read(
+        [{"t": k / 50, "acc": acc[k : k + size], "gyr": gyr[k : k + size]} for k in starts]
+    ).values()
+    motion.assert_read(one)
+    assert len(read([{"t": k / 50, "acc": [acc[k], acc[-k]]} for k in range(250)])) == 2
+
+
 def test_columns_at_different_rates(motion, csv_lines, save):
     slow = np.r_[motion.gyr, np.full((250, 3), np.nan)]
     header = "Acc * (100 Hz),Gyr * (50 Hz)"

@@ -117,6 +117,13 @@ def test_an_ambiguous_comma_asks():
     assert io.read_table(StringIO(text), decimal=".")["a"][0] == 1234
 
 
+def test_an_ambiguous_point_asks():
+    text = "a;b\n987;5\n1.012;6\n"
+    with pytest.raises(ValueError, match="--decimal"):
+        io.read_table(StringIO(text))
+    assert io.read_table(StringIO(text), decimal=",")["a"][1] == 1012
+
+
 def test_decimal_commas_between_commas_are_refused(plain, save):
     with pytest.raises(ValueError, match="header names 7 columns"):
         io.read(save([line.replace(".", ",") for line in plain]))

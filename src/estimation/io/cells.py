@@ -72,6 +72,20 @@ def to_number(cell: str, decimal: str) -> float | None:
         return None
 
 
+def check_points(rows: list[list[str]], source: str) -> None:
+    """Raise if every point could group thousands, in counts that run from 987 to 1.012."""
+    pointed = (cell for row in rows for cell in row if "." in cell and is_number(cell))
+    if not all(map(_GROUPED[","].fullmatch, pointed)):
+        return
+    for column in zip(*rows, strict=False):
+        grouped = next(filter(_GROUPED[","].fullmatch, column), None)
+        if grouped and any(re.fullmatch(r"-?\d{3}", cell) for cell in column):
+            raise ValueError(
+                f"{source}: the point in {grouped!r} could mark decimals or thousands; "
+                "pass --decimal . or --decimal ,"
+            )
+
+
 def decimal_mark(cells: Iterable[str], source: str) -> str:
     """Decide the decimal mark from numeric cells, or raise if 1,234 could be read both ways."""
     votes = {".": 0, ",": 0}

@@ -198,6 +198,10 @@ def channel(name: str, unit: str, context: str = "") -> Channel | None:
     return Channel(quantity, _AXES.get(axis, axis), _label(tokens), variant)
 
 
+def says_total(name: str) -> bool:
+    return "total" in words(_gravity_spelled(name))
+
+
 def context_words(context: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The label and the variant in the name of a file, sheet or topic."""
     tokens = list(words(_gravity_spelled(context)))

@@ -118,8 +118,8 @@ def given_unit(unit: str | float, kind: str) -> tuple[str, float]:
         name, scale = given_unit(text[1:], kind)
         return name, -scale if text[0] == "-" else scale
     base, _, divisor = text.rpartition("/")
-    if scale := _positive(text):
-        return f"{scale:g} {_UNITS[kind][0][0]}", scale
+    if size := _positive(text):
+        return f"{size:g} {_UNITS[kind][0][0]}", size
     if (counts := _positive(divisor)) and (whole := lookup(base, kind)):
         return f"{whole[0]}/{counts:g}", whole[1] / counts
     if found := lookup(text, kind) or (kind != "t" and lookup(text, "raw")):
@@ -143,7 +143,8 @@ def option(kind: str) -> str:
 
 def split_rate(header: str) -> tuple[str, float | None]:
     """Take the rate out of "ACC X (148.148 Hz)" or "acc_x @ 1e2Hz"."""
-    if not (found := _RATE_IN_HEADER.search(header[:200])):
+    header = header[:200].translate(_WIDE_BRACKETS)
+    if not (found := _RATE_IN_HEADER.search(header)):
         return header, None
     rate = _positive((found[1] or found[3]).replace(",", "."))
     scale = 1e3 if (found[2] or "").lower() == "k" else 1
@@ -153,7 +154,7 @@ def split_rate(header: str) -> tuple[str, float | None]:
 
 def split_unit(header: str) -> tuple[str, str]:
     """Split "Acc X (m/s^2)", "acc_x_m_s2" or "TimeMs" into a name and a unit, which may be ""."""
-    header = split_rate(header[:200].translate(_WIDE_BRACKETS))[0]
+    header = split_rate(header)[0]
     header, repeat = re.fullmatch(r"(.*?)( #\d+)?", header, re.S).groups("")  # type: ignore[union-attr]
     last = re.fullmatch(r"(.*?[)\]])[\s_]*[(\[](.*)[)\]]()", header)  # gyro[0] (deg/s)
     found = last if last and kind_of(last[2]) else None

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits, names
+from ..cells import is_missing
 from ..sheet import Sheet, unique_headers
 from ..text.decoding import read_small_text
 from ..text.delimited import parse_blocks
@@ -25,6 +26,7 @@ _MATLAB_OBJECTS = (
     "MATLAB objects such as timetables, which only MATLAB can open; export them with "
     "writetimetable or writetable"
 )
+_MATRIX_CELLS, _PACKET_SAMPLES = 9, 32  # the longest lists that a record may hold
 _HEADER_LIST = r"(columns?|cols|headers?|names|labels|channels|fields)$"
 
 
@@ -164,8 +166,11 @@ def _by_column(content: Any, source: str) -> dict[str, np.ndarray]:
 
 
 def _cells(value: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, list | tuple | np.ndarray) and np.iterable(value) and len(value) <= 9:
-        value = dict(zip("xyz" if len(value) == 3 else itertools.count(), value, strict=False))
+    if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
+        of_vectors = len(value) > 0 and isinstance(value[0], list | Mapping)
+        if len(value) <= (_PACKET_SAMPLES if of_vectors else _MATRIX_CELLS):
+            keys = "xyz" if len(value) == 3 and not of_vectors else itertools.count()
+            value = dict(zip(map(str, keys), value, strict=False))
     if not isinstance(value, Mapping):
         yield name, value
         return
@@ -259,8 +264,7 @@ def _as_array(value: Any) -> np.ndarray:
         return np.array("")  # ragged
     if array.dtype.kind == "O" and array.ndim == 1:
         with contextlib.suppress(ValueError, TypeError):
-            missing = ("None", "<NA>", "")
-            array = np.array([np.nan if str(v) in missing else v for v in array.tolist()], float)
+            array = np.array([np.nan if is_missing(str(v)) else v for v in array.tolist()], float)
     if array.dtype.kind == "S":
         array = np.char.decode(array, errors="replace")
     return array.astype(object) if array.dtype.kind in "UT" else array

@@ -80,7 +80,7 @@ def choose(signals: list[Signal], notes: list[str]) -> dict[str, Signal]:
             spelled = names.words(signal.headers[0])
             is_reference = signal.quantity == "quat" and bool(_REFERENCE & set(signal.label))
             is_foreign = home is not None and signal.label != home.label
-            is_preferred = is_reference or "total" in spelled
+            is_preferred = is_reference or names.says_total(signal.headers[0])
             # Beside another gyroscope, gx is more likely gravity.
             return not is_preferred, is_foreign, names.variant_rank(signal.variant), "g" in spelled
 
@@ -106,13 +106,9 @@ def with_whole_acc(
     down = _sample(gravity, parts) if gravity else None
     if gravity is None or down is None:
         return rest | ({"acc": free} if free and not acc else {})
-    sizes = plausibility.lengths(down)
-    if len(sizes) and sizes.std() > 0.05 * sizes.mean():
-        # Its length varies, so it is the whole force, whatever its name.
-        is_whole = acc and not _lacks_gravity(acc, gravity, parts)
-        return rest if is_whole else rest | {"acc": dataclasses.replace(gravity, quantity="acc")}
     if acc and _lacks_gravity(acc, gravity, parts):
-        acc, free = None, dataclasses.replace(acc, quantity="free")
+        free = dataclasses.replace(acc, quantity="free")
+        acc = None
     if free and acc and acc.variant:
         # An uncalibrated accelerometer is the second best, unless only it has a known sign or
         # the unit that the user gave.
@@ -178,7 +174,7 @@ def require(
     what = " or ".join(NAMES[kind] for kind in absent) or "inertial sensor"
     if blank := [s for s in channels.find_signals(parts) if s.quantity in (absent or NAMES)]:
         raise ValueError(f"{name} has no {what}: {blank[0]} holds only zeros or nothing")
-    headers = [header for table in parts.values() for header in table]
+    headers = list(dict.fromkeys(header for table in parts.values() for header in table))
     found = channels.incomplete_groups(parts)[:1] or [f"its columns are {listing(headers)}"]
     if all(header.isdigit() for header in headers):
         found = [f"it has {len(headers)} columns and no header{_hint(parts)}"]

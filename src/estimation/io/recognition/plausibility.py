@@ -69,7 +69,8 @@ def likely_time_unit(t: np.ndarray) -> str:
 
 
 def _measured(values: np.ndarray) -> np.ndarray:
-    return np.isfinite(values).all(axis=1) & values.any(axis=1)
+    sizes = np.abs(values) @ np.ones(values.shape[1])
+    return np.isfinite(sizes) & (sizes > 0)
 
 
 def lengths(values: np.ndarray) -> np.ndarray:
@@ -252,6 +253,8 @@ def gyr_problem(
     t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None, motion: Turning | None = None
 ) -> str | None:
     """Why `gyr` cannot be in rad/s. `motion` is `turning.measure` of the same arrays."""
+    if motion and motion.explained(1) > _HALF:
+        return None
     peak, factor = peak_rate(gyr), gyr_factor(t, gyr, acc)
     if peak > _FASTEST_GYROSCOPE and factor != 1:
         likely = "in deg/s" if peak < _FASTEST_GYROSCOPE / DEGREE else "in mdps or raw counts"
@@ -279,8 +282,19 @@ class GyrUnit(NamedTuple):
     is_firm: bool = False
 
 
-def gyr_unit(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None, motion: Turning) -> GyrUnit:
-    """Judge stored rates by the strongest evidence that there is. `acc` is in m/s²."""
+def gyr_unit(
+    t: np.ndarray,
+    gyr: np.ndarray,
+    acc: np.ndarray | None,
+    motion: Turning,
+    *,
+    beside_si: bool = True,
+) -> GyrUnit:
+    """Judge stored rates by the strongest evidence that there is.
+
+    `acc` is in m/s², and `beside_si` says that it was stored so. Devices that write g mostly write
+    deg/s, so weak evidence for rad/s is not enough there.
+    """
     peak, could_be_counts = peak_rate(gyr), is_whole(gyr)
     if peak > _FASTEST_GYROSCOPE / DEGREE:
         return GyrUnit(None)
@@ -291,8 +305,9 @@ def gyr_unit(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None, motion: Tur
             return GyrUnit(name, confirmed, True)
     if not peak:
         return GyrUnit("rad/s", "as it does not turn in either unit")
-    if name := _unit_of_steps(gyr):
-        return GyrUnit(name, "as its values come in the steps of a common sensor")
+    if stepped := _unit_of_steps(gyr):
+        reason = "as its values come in the steps of a common sensor"
+        return GyrUnit(stepped, reason, peak > _FASTEST_GYROSCOPE)
     factor = gyr_factor(t, gyr, acc)
     if factor == 1:
         return GyrUnit("rad/s", confirmed, True)
@@ -301,11 +316,12 @@ def gyr_unit(t: np.ndarray, gyr: np.ndarray, acc: np.ndarray | None, motion: Tur
     if motion.excess(DEGREE) > _USUAL_EXCESS or motion.unrest > _MOST_UNREST_IN_DEGREES:
         return GyrUnit(None)
     if peak > _WIDEST_GYROSCOPE:
-        return GyrUnit("deg/s", f"as it reaches {peak:.3g}")
+        return GyrUnit("deg/s", f"as it reaches {peak:.3g}", peak > _FASTEST_GYROSCOPE)
     is_smooth = _is_computed(gyr, peak)
     if motion.excess(1) > _IMPOSSIBLE_EXCESS:
         return GyrUnit("deg/s", "as rad/s would tilt it far more than the accelerometer shows")
-    is_noisy = motion.is_still and motion.floor > _MOST_NOISE and not is_smooth
+    most_noise = _IMPOSSIBLE_NOISE if beside_si else _MOST_NOISE
+    is_noisy = motion.is_still and motion.floor > most_noise and not is_smooth
     if is_noisy and motion.floor > _IMPOSSIBLE_NOISE and not motion.unrest < _MOST_UNREST:
         return GyrUnit("deg/s", "as rad/s would be far too much noise for a sensor at rest", True)
     if motion.unrest > _LEAST_UNREST_IN_DEGREES:

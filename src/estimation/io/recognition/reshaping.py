@@ -15,14 +15,44 @@ from .axes import with_stated_axes
 from .increments import with_rates
 
 _SENSOR_COLUMN = re.compile(r"(sensor|device|imu|node)(id|name|type|index|number|tag)?|id|type")
+_SLOT = re.compile(r"\.\d+(?=\.[xyz]$)")
 _SAMPLE_ROWS = 2000
 _MOST_SENSORS = 64
 
 
 def reshape(parts: dict[str, Sheet], rate: float | None) -> dict[str, Sheet]:
-    parts = split_by_sensor({name: with_stated_axes(table) for name, table in parts.items()})
+    parts = split_by_sensor(
+        {name: with_stated_axes(_unpacked(table)) for name, table in parts.items()}
+    )
     parts = split_by_rows(split_by_rate(split_by_clock(_with_context(parts))))
     return {name: with_rates(table, rate) for name, table in parts.items()}
+
+
+def _unpacked(table: Sheet) -> Sheet:
+    """Give each sample its row, where a record holds several: acc.0.x, acc.1.x, ...
+
+    They are one sensor's if neighbours in a record are no less alike than neighbouring records.
+    """
+    slots: dict[str, list[np.ndarray]] = {}
+    for header, values in table.columns.items():
+        is_number = values.dtype.kind in "iuf"
+        slots.setdefault(_SLOT.sub("", header) if is_number else header, []).append(values)
+    size = max(map(len, slots.values()), default=1)
+    if size == 1 or len(table) < 2 or any(1 < len(group) < size for group in slots.values()):
+        return table
+    for block in (np.column_stack(group) for group in slots.values() if len(group) > 1):
+        within, between = (np.median(np.abs(np.diff(block, axis=axis))) for axis in (1, 0))
+        if within > 2 * between:
+            return table
+    columns = {h: np.column_stack(g * (size // len(g))).ravel() for h, g in slots.items()}
+    note = f"each record holds {size} samples, taken to start at its stamp"
+    return dataclasses.replace(
+        table,
+        columns=columns,
+        units={header: table.units.get(header, "") for header in columns},
+        arrays={},
+        assumptions=(*table.assumptions, note),
+    )
 
 
 def _with_context(parts: dict[str, Sheet]) -> dict[str, Sheet]:

@@ -82,6 +82,9 @@ class Scaler:
         spelled = {table.units[header] for header in headers if header} - {""}
         known = {unit: units.lookup(unit, kind) or units.lookup(unit, "raw") for unit in spelled}
         if strange := sorted(unit for unit, value in known.items() if not value):
+            if kind == "acc":  # gravity will tell, or else the values are refused
+                self.notes.append(f"the accelerometer's {strange[0]!r} is no known unit")
+                return None
             self.doubt(
                 f"the {NAMES[kind]}'s unit {strange[0]!r} is unknown",
                 f"pass {units.option(kind)} with one of {units.choices(kind)}",
@@ -250,7 +253,8 @@ class Scaler:
         values = gyr.values * scale
         motion = turning.measure(self.t, values, acc)
         if unit is None:
-            found = plausibility.gyr_unit(self.t, values, acc, motion)
+            is_si = "acc" in self.units and self.units["acc"].name == "m/s2"
+            found = plausibility.gyr_unit(self.t, values, acc, motion, beside_si=is_si)
             if not found.is_firm:
                 mag, quat = (stored[k].values if k in stored else None for k in ("mag", "quat"))
                 found = plausibility.witnessed_gyr_unit(self.t, values, mag, quat) or found

@@ -12,6 +12,7 @@ _RATE = rf"{_ABOUT_SAMPLES}(?:rate|freq\w*)|fs|odr"
 _PERIOD = rf"{_ABOUT_SAMPLES}(?:period|interval)|sampl(?:e|ing)[ _]?time|time[ _]?step|dt|delta_x"
 # Hertz that are not the rate of the rows.
 _OTHER_FREQUENCY = r"filter|cut|band|pass|[lh]pf|\bbw|notch|mains|line|excit|signal|clock|gps|gnss"
+_LEAST_COUNT = 1e-5  # without a unit, a smaller scale is not of a 16-bit count in a usual unit
 _STEMS = {"t": "time", "acc": "acc", "gyr": "gyr", "mag": "mag"}
 
 
@@ -53,10 +54,13 @@ def rate(table: Sheet) -> float | None:
 
 
 def unit(table: Sheet, kind: str) -> tuple[str, float] | None:
-    """The unit in a line such as "# Gyro units: deg/s"."""
-    pattern = rf"\b{_STEMS[kind]}\w*[ _]units?\W{{1,4}}?([\w°][\w/^°]*)"
-    named = re.search(pattern, str(table.attributes.get("preamble", "")), re.I)
-    return units.lookup(named[1], kind) if named else None
+    """The unit in a line such as "# Gyro units: deg/s" or "acc [mg], gyro in dps"."""
+    # "Sample time (ms)" and "Start time in s" say nothing of the stamps.
+    link = r"[ _]units?\W{1,4}?" + r"| in | ?[(\[]" * (kind != "t")
+    pattern = rf"\b{_STEMS[kind]}\w*(?:{link})([\w°][\w/^°]*)"
+    found = re.findall(pattern, str(table.attributes.get("preamble", "")), re.I)
+    known = {units.lookup(spelled, kind) for spelled in found} - {None}
+    return known.pop() if len(known) == 1 else None
 
 
 def multiplier(table: Sheet, kind: str) -> float | None:
@@ -81,6 +85,8 @@ def count(table: Sheet, kind: str) -> tuple[float, str | None] | None:
         if per_unit and units.lookup(per_unit[1], kind):
             return 1 / value, per_unit[1]
         # A larger number, as in "Accel scale: 16 g", is the sensor's range.
-        if (value < 1 or bare != spelled) and (not bare or units.lookup(bare, kind)):
+        if (_LEAST_COUNT * (not bare) < value < 1 or bare != spelled) and (
+            not bare or units.lookup(bare, kind)
+        ):
             return value, bare or None
     return None

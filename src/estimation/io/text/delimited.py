@@ -39,7 +39,7 @@ def read_delimited(
         if not records.is_log_of_records(first[: 2 * limits.HEADER_LINES]):
             return {"": parse_blocks(blocks, source, decimal, notes)}
         tables = {}
-        for kind, lines in records.by_kind(blocks).items():
+        for kind, lines in records.by_kind(blocks, notes).items():
             with contextlib.suppress(ValueError):  # some kinds hold only text, or lists
                 tables[kind] = parse_blocks(iter([lines]), source, decimal, list(notes))
     if not tables:
@@ -54,7 +54,10 @@ def _blocks(text: IO[str], source: str) -> Iterator[list[str]]:
         block += rest
         size += len(block)
         limits.check_size(source, size, limits.FILE_BYTES)
-        lines = io.StringIO(block.replace("\0", "")).readlines()
+        block = block.replace("\0", "")
+        lines = block.splitlines(keepends=True)
+        if len(lines) != block.count("\n"):  # it also splits at form feeds and the like
+            lines = io.StringIO(block).readlines()
         if max(map(len, lines), default=0) > limits.LINE_CHARACTERS:
             raise ValueError(
                 f"{source} has a line above the limit of {limits.LINE_CHARACTERS:,} characters"

@@ -7,7 +7,7 @@ from collections import Counter
 
 from .. import cells, limits, names
 from ..sheet import unique_headers
-from ..units import kind_of, split_unit
+from ..units import kind_of, split_rate, split_unit
 
 COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|//|%)')  # but not a spreadsheet's #DIV/0!
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[\s,;]*', re.I)
@@ -77,6 +77,8 @@ def find_layout(lines: list[str], source: str, decimal: str | None = None) -> La
         numeric = (cell for row in body for i, cell in enumerate(row) if i not in textual)
         marked = itertools.islice((c for c in numeric if "," in c or "." in c), 3000)
         decimal = cells.decimal_mark(filter(cells.is_number, marked), source)
+    elif decimal is None and separator != ",":
+        cells.check_points([row for row in body if len(row) == cell_count], source)
     limits.check_columns(source, len(headers))
     headers = unique_headers(headers)
     units += [""] * len(headers)
@@ -218,7 +220,11 @@ def _headers(
         used.insert(0, earlier[-1])
     units: list[str] = []
     for index in (i for i in rows if i > chosen):
-        if not units and _is_unit_row(rows[index]):
+        if all(split_rate(f"({cell})")[1] for cell in rows[index] if cell) and any(rows[index]):
+            rates = itertools.zip_longest(headers, rows[index][: len(headers)])
+            headers = [f"{header} ({rate})" if rate else header for header, rate in rates]
+            used.append(index)
+        elif not units and _is_unit_row(rows[index]):
             units = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in rows[index]]
             units = ["" if cells.is_missing(unit) else unit for unit in units]
             used.append(index)
