@@ -1,3 +1,6 @@
+from functools import partial
+
+import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
 from scipy.spatial.transform import Rotation
@@ -8,40 +11,38 @@ from estimation.models import calibration
 from estimation.models.calibration import model
 from estimation.models.calibration.solving import SOLVER
 
-POSES, ROWS, G = 16, 12, 9.80665
+POSES, ROWS, G = 16, 3, 9.80665
 GAIN = np.array([[1.02, 0.01, 0], [0.01, 0.97, -0.02], [0, -0.02, 1.0]])
 T = np.arange(POSES * ROWS) / 10
-PERIODS = ROWS * np.arange(POSES)[:, None] + [ROWS - 3, ROWS]
+PERIODS = ROWS * np.arange(POSES)[:, None] + [0, ROWS]
 
 
-def session(seed):
-    rng, attitudes = np.random.default_rng(seed), Rotation.random(POSES + 1, rng=3)
-    pace = np.r_[0, np.sin(np.pi * np.arange(1, 8) / 8), np.zeros(ROWS - 8)]
-    pace /= pace.sum()
-    turns = (attitudes[:-1].inv() * attitudes[1:]).as_rotvec()[:, None]
-    turned = Rotation.from_rotvec((turns * (pace.cumsum() - pace / 2)[:, None]).reshape(-1, 3))
-    acc = (attitudes[np.arange(len(T)) // ROWS] * turned).inv().apply([0, 0, G])
-    gyr = 10 * (turns * pace[:, None]).reshape(-1, 3)
-    return tuple(x @ GAIN + 0.1 + 0.005 * rng.standard_t(3, x.shape) for x in (gyr, acc))
+def poses(seed):
+    acc = np.repeat(Rotation.random(POSES, rng=3).apply([0, 0, G]), ROWS, axis=0)
+    return acc @ GAIN + 0.1 + 0.005 * np.random.default_rng(seed).standard_t(3, acc.shape)
 
 
 def tumble(seed):
-    rng, turns = np.random.default_rng(seed), Rotation.random(60, rng=0)
-    mag = turns.apply([0, 20, -45]) @ GAIN + 30 + 0.3 * rng.normal(size=(60, 3))
-    return mag, turns.apply([0, 0, G]) + 0.05 * rng.normal(size=(60, 3))
+    mag = Rotation.random(60, rng=0).apply([0, 20, -45])
+    return mag @ GAIN + 30 + 0.3 * np.random.default_rng(seed).normal(size=mag.shape)
 
 
-def centre(result):
-    """Of the ellipsoid, by the smoother on the result's own model."""
-    found = est.smooth(result.model, result.data, SOLVER).mean.ellipsoid.centre[-1]
-    return result.model.origin + result.model.radius * found
+def bias_and_std(kind, result):
+    return jnp.append(getattr(result, kind).bias, jnp.diag(result.cov[kind])[9:] ** 0.5)
+
+
+def again(result):
+    found, model = est.smooth(result.model, result.data, SOLVER), result.model
+    bias = model.origin + model.radius * found.mean.ellipsoid.centre[-1]
+    return np.append(bias, model.radius * np.diag(found.cov[-1])[6:9] ** 0.5)
 
 
 def imu():
     def call(readings, cost):
-        return calibration.calibrate_imu(T, None, readings, periods=PERIODS, cost=cost)
+        # The scale is the least that may be learned, so it acts only where it exceeds the noise.
+        return calibration.calibrate_imu(T, None, readings, periods=PERIODS, cost=cost.scaled(3.0))
 
-    return Case(call, (session(0)[1], session(1)[1]), lambda r: r.acc.bias, centre, 1e-4)
+    return Case(call, (poses(0), poses(1)), partial(bias_and_std, "acc"), again)
 
 
 def mag():
@@ -49,7 +50,7 @@ def mag():
         # This cost's scale is a fraction of the field, as it was released.
         return calibration.calibrate_mag(readings, cost=cost.scaled(0.005))
 
-    return Case(call, (tumble(0)[0], tumble(1)[0]), lambda r: r.mag.bias, centre)
+    return Case(call, (tumble(0), tumble(1)), partial(bias_and_std, "mag"), again)
 
 
 def fields():
