@@ -11,7 +11,7 @@ from estimation.models import calibration
 from estimation.models.calibration import model
 from estimation.models.calibration.solving import SOLVER
 
-POSES, ROWS, G = 16, 3, 9.80665
+POSES, ROWS, G = 50, 3, 9.80665
 GAIN = np.array([[1.02, 0.01, 0], [0.01, 0.97, -0.02], [0, -0.02, 1.0]])
 T = np.arange(POSES * ROWS) / 10
 PERIODS = ROWS * np.arange(POSES)[:, None] + [0, ROWS]
@@ -19,6 +19,7 @@ PERIODS = ROWS * np.arange(POSES)[:, None] + [0, ROWS]
 
 def poses(seed):
     acc = np.repeat(Rotation.random(POSES, rng=3).apply([0, 0, G]), ROWS, axis=0)
+    acc[:ROWS] *= 1.005  # a bumped pose
     return acc @ GAIN + 0.1 + 0.005 * np.random.default_rng(seed).standard_t(3, acc.shape)
 
 
@@ -40,7 +41,7 @@ def again(result):
 def imu():
     def call(readings, cost):
         # The scale is the least that may be learned, so it acts only where it exceeds the noise.
-        return calibration.calibrate_imu(T, None, readings, periods=PERIODS, cost=cost.scaled(3.0))
+        return calibration.calibrate_imu(T, None, readings, periods=PERIODS, cost=cost.scaled(5.0))
 
     return Case(call, (poses(0), poses(1)), partial(bias_and_std, "acc"), again)
 
