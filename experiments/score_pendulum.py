@@ -1,6 +1,7 @@
 """Score the pendulum on real swings, against an encoder and against motion capture.
 
-The seesaw is from Fabs3007/Masterarbeit_Abgabe. The chain is from RepoIMU (Szczęsna et al. 2016).
+The seesaw is from Fabs3007/Masterarbeit_Abgabe. The link and the chain are from RepoIMU (Szczęsna
+et al. 2016).
 """
 
 import argparse
@@ -8,45 +9,80 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import optax
+from scipy.integrate import cumulative_trapezoid
 from scipy.signal import savgol_filter
 
 import estimation as est
-from estimation import io
 from estimation.models import pendulum
-from estimation.models.pendulum import keir
+from estimation.models.pendulum import keir, tuning
 
 ROOT = Path(__file__).resolve().parents[1]
-SEESAW_RADIUS = 0.24
 
 
 def rms(angle, reference):
     return np.degrees(np.sqrt(np.nanmean(np.angle(np.exp(1j * (angle - reference))) ** 2)))
 
 
-def read_seesaw(file):
-    """The encoder starts at zero, so it is aligned with the static tilt of the first 2 s."""
-    recording = io.read(file)
-    acc, encoder = recording.acc[:, [0, 2]], recording["encoder_rad"]
-    offset = (keir.static_tilt(acc, hanging=True) - encoder)[recording.t < 2].mean()
-    return recording.t, acc, encoder + offset
+def read_seesaw(folder, name):
+    return tuning.read_example(folder / "seesaw" / f"{name}.csv", [0, 2], "encoder_rad", True)
 
 
-def score_seesaw(folder, small):
-    print("Seesaw (real), accelerometer only: RMS error in degrees; targets 1.0 and 0.5")
-    print(f"  {'':<10}  static  filter  smoother" + "   radius unknown: the same" * (not small))
-    for file in [folder / "swing1.csv"] if small else sorted(folder.glob("*.csv")):
-        t, acc, reference = read_seesaw(file)
-        line = f"  {file.stem:<10}{rms(keir.static_tilt(acc, hanging=True), reference):8.2f}"
-        for radius in [SEESAW_RADIUS] if small else [SEESAW_RADIUS, None]:
+def read_single(folder, name):
+    """The reference is the gyro's integral, less the line by which it leaves the static tilt."""
+    table = np.loadtxt(folder / "link" / f"{name}.csv", delimiter=",", skiprows=1)
+    t, acc = table[:, 0], table[:, [5, 4]]
+    turned = cumulative_trapezoid(-table[:, 3], t, initial=0)
+    drift = np.polyfit(t, turned - keir.static_tilt(acc, hanging=True), 1)
+    return tuning.Example(t, acc, turned - np.polyval(drift, t))
+
+
+# Each rig's reader and radius, and its recordings: those to tune on, and those left out.
+RIGS = {
+    "Seesaw": (read_seesaw, 0.24, ["swing1", "slow_ramp"], ["swing2", "rest"]),
+    "Link": (read_single, 0.163, ["test3"], ["test4"]),
+}
+
+
+def score_rig(folder, rig, small):
+    read, known, tuned, unseen = RIGS[rig]
+    print(f"\n{rig} (real), no gyro: RMS error in degrees, and the share within three deviations")
+    print(
+        f"  {'':<10}  static       filter     smoother"
+        + "   radius unknown: the same" * (not small)
+    )
+    for name in tuned[:1] if small else sorted(tuned + unseen):
+        t, acc, reference = read(folder, name)
+        line = f"  {name:<10}{rms(keir.static_tilt(acc, hanging=True), reference):8.2f}"
+        for radius in [known] if small else [known, None]:
             for causal in (True, False):
                 with warnings.catch_warnings(action="ignore", category=est.UndeterminedWarning):
                     result = pendulum.estimate(t, acc, radius, hanging=True, causal=causal)
-                line += f"{rms(result.angle, reference):8.2f}"
-            line += " " * 10
+                covered = np.mean(np.abs(result.angle - reference) < 3 * result.angle_std)
+                line += f"{rms(result.angle, reference):8.3f}{covered:5.0%}"
         if not small:
-            found = f"{result.radius:.3f} m ({result.radius / SEESAW_RADIUS - 1:+.0%}; target 10%)"
-            line += "radius undetermined" if result.undetermined else found
+            found = f"{result.radius:.3f} ± {result.params_std['radius']:.3f} m of {known}"
+            line += "  undetermined" if result.undetermined else f"  {found}"
         print(line)
+
+
+def tune_rig(folder, rig):
+    """As configs/tune/pendulum.toml does, for the filter."""
+    read, radius, tuned, unseen = RIGS[rig]
+    task = tuning.task_for([read(folder, name) for name in tuned], radius, True, causal=True)
+    adam = optax.adam(0.15, b1=0.7, b2=0.95)
+    with est.arrays.float64():
+        found = est.tune(
+            task.params, task.loss, task.examples, free=task.free, optimizer=adam, epochs=30
+        ).params
+    print(f"\n{rig} (real), tuned:", *(f"{name} {x:.3g}" for name, x in vars(found).items()))
+    for name in tuned + unseen:
+        t, acc, reference = read(folder, name)
+        line = f"  {name:<10}{'tuned on' if name in tuned else 'left out'}"
+        for label, causal in {"filter": True, "smoother": False}.items():
+            runs = [pendulum.estimate(t, acc, radius, True, causal, noise=n) for n in (None, found)]
+            line += "   {} {:.3f} -> {:.3f}".format(label, *(rms(x.angle, reference) for x in runs))
+        print(line, flush=True)
 
 
 def read_link(file):
@@ -105,13 +141,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
     parser.add_argument("--small", action="store_true", help="one swing of the seesaw")
+    parser.add_argument("--tune", action="store_true", help="tune the noise to each rig instead")
     arguments = parser.parse_args()
     folder = arguments.data / "pendulum"
     if not folder.is_dir():
         print(f"skipped: there are no recordings in {folder}")
         return
-    score_seesaw(folder / "seesaw", arguments.small)
-    if not arguments.small:
+    for rig in ["Seesaw"] if arguments.small else RIGS:
+        if arguments.tune:
+            tune_rig(folder, rig)
+        else:
+            score_rig(folder, rig, arguments.small)
+    if not (arguments.small or arguments.tune):
         score_chain(folder / "chain")
 
 

@@ -14,6 +14,7 @@ from .geometry import Geometry
 from .model import Link
 from .motion import Motion, stationary_std
 from .noise import Noise
+from .radius import doubts
 
 # Recordings of any length run in pieces of this many rows, and so share one compiled function.
 _CHUNK = 2048
@@ -29,7 +30,8 @@ class Belief(NamedTuple):
 
     A reading's noise is its sensor's `variance` plus its own `shock`.
     `y` has the readings without their repeats, and `score` each row's log likelihood. `misfit` is
-    the variance of what is smooth in the radial residuals.
+    the variance of what is smooth in the radial residuals, and `stretch` that of the angle
+    for a wrong radius.
     """
 
     motion: Motion
@@ -44,19 +46,23 @@ class Belief(NamedTuple):
     y: dict[str, Any]
     score: Any
     misfit: Any
+    stretch: Any
 
     @classmethod
     def of(cls, geometry: Geometry, result: Any) -> "Belief":
         """From a `Follower`'s result."""
         extras, std = result.extras, deviations(result.params, result.params_cov)
+        stretch = 0 * extras["misfit"]
         if "radius" in geometry.unknown:
-            doubt = result.params["radius"] ** 2 / extras["information"]
-            std["radius"] = (std["radius"] ** 2 + doubt) ** 0.5
+            gyro = "gyro" in geometry.sensors
+            share, stretch = doubts(geometry.model, result.params, extras["sums"], gyro)
+            std["radius"] = (std["radius"] ** 2 + share * result.params["radius"] ** 2) ** 0.5
         return cls(
             motion=result.mean,
             cov=result.cov,
             params=result.params,
             params_std=std,
+            stretch=stretch,
             **result.fields,
             **{name: extras[name] for name in _EXTRAS},
         )

@@ -16,6 +16,7 @@ from .geometry import Geometry
 from .hypotheses import bank
 from .motion import wrap
 from .noise import Noise
+from .radius import Sums
 
 Scalar = Float[Array, ""]
 
@@ -29,7 +30,7 @@ class Tally(NamedTuple):
     """The angle with its turns, the evidence on the radius, and the smooth radial innovations."""
 
     angle: Array
-    information: Scalar
+    sums: Sums
     drift: Scalar
     misfit: Scalar
     waited: Scalar
@@ -65,7 +66,9 @@ class Follower(est.Filter):
         return Memory(
             history=history.blank({name: readings[name] for name in self.sensors}),
             bank=self.method.init(system, u),
-            tally=Tally(start.angle, information=zero + 1, drift=zero, misfit=zero, waited=zero),
+            tally=Tally(
+                start.angle, Sums.empty(system.dtype), drift=zero, misfit=zero, waited=zero
+            ),
         )
 
     def step(self, system: est.System, carry: Memory, row: est.Row) -> est.Step:
@@ -99,24 +102,22 @@ def _tallied(
     lost = (jnp.abs(step) > _JUMP) | (variance > _VAGUE**2)
     angle = jnp.where(lost, wrap(motion.angle), expected + step)
 
-    # Only the centripetal force vouches for a radius; the rest is the prior on motion.
     variances = {n: (x * getattr(model, n).scale) ** 2 for n, x in result.scales.items()}
-    force = result.params.get("radius", model.radius) * jnp.sum(motion.rate**2)
-    information = tally.information + seen * force**2 / variances["radial"]
-
     error, waited = jnp.where(seen, result.innovations["radial"][0], 0), tally.waited + row.dt
     error /= jnp.sqrt(1 + row.u["shock"]["radial"] / variances["radial"])
     drift = tally.drift + jnp.minimum(waited / _SMOOTH_SECONDS, 1) * (error - tally.drift)
     gain = jnp.minimum(waited / _MISFIT_SECONDS, 1)
     misfit = tally.misfit + gain * (error * tally.drift - tally.misfit)
-    tally = tally._replace(angle=angle, information=information, waited=waited)
-    tally = select(seen, tally._replace(drift=drift, misfit=misfit, waited=0 * waited), tally)
+    radius = result.params.get("radius", model.radius)
+    sums = tally.sums.after(model, radius, motion, waited, variances["radial"], misfit)
+    heard = Tally(angle, sums, drift=drift, misfit=misfit, waited=jnp.zeros_like(waited))
+    tally = select(seen, heard, tally._replace(angle=angle, waited=waited))
 
     extras = {name: row.u[name] for name in ("shock", "roughness")} | {
         "y": row.y,
         "score": result.log_likelihood,
         "variance": variances,
-        "information": information,
+        "sums": tally.sums,
         "misfit": tally.misfit,
     }
     fields = {name: result.fields[name] for name in ("bandwidth", "speed")}

@@ -20,7 +20,7 @@ _MOUNTINGS = np.pi / 8 * np.array(sorted(range(-7, 9), key=abs))
 _RADIUS_SPREAD, _MOUNTING_STD, _BIAS_STD = 0.2, 0.12, 0.3
 # Local gravity and the sensor's scale are never exact, and the radial equation feels both. On an
 # upright link, an error in gravity can pass for one in an unknown radius, so less is allowed.
-_GRAVITY_STD, _TIGHT_GRAVITY_STD, _GYRO_BIAS_STD = 0.03, 0.012, 0.1
+GRAVITY_STD, _TIGHT_GRAVITY_STD, _GYRO_BIAS_STD = 0.03, 0.012, 0.1
 # A hanging link that swings near sqrt(g / radius) turns 1 % of radius into 5 % or more of angle.
 _HANGING_TOLERANCE = 0.04
 _IN_RADII = ("radius", "lateral")
@@ -101,7 +101,7 @@ def describe(
     length = _RADII[0] if radius is None else radius
     model = kind(length, hanging, gravity, bias=xp.broadcast_to(offsets, axes), **fields)
     widths = {
-        "gravity": _TIGHT_GRAVITY_STD if radius is None and not hanging else _GRAVITY_STD,
+        "gravity": _TIGHT_GRAVITY_STD if radius is None and not hanging else GRAVITY_STD,
         "radius": _RADIUS_SPREAD if radius is None else tolerance,
         # An offset from the link's axis looks like a turn of the mounting.
         "lateral": tolerance if planar and mounting is not None else 0,

@@ -112,7 +112,7 @@ jax.tree_util.register_dataclass(
 
 
 def _widened(belief: Belief, model: Link, radius: Any) -> Any:
-    """The covariance, with what the model's own errors add.
+    """The covariance, with what the errors of the model and of its radius add.
 
     A smooth force that the model misses shows in the radial residuals. One across the link does
     not, since the motion absorbs it; it is taken to be as large.
@@ -121,7 +121,7 @@ def _widened(belief: Belief, model: Link, radius: Any) -> Any:
     variance = xp.maximum(belief.misfit, 0) * (_MISFIT_GAIN / model.gravity) ** 2
     pace = model.gravity / radius
     spread = xp.stack([pace**order for order in range(4)]).repeat(angles)
-    return belief.cov + variance[..., None, None] * xp.diag(spread)
+    return belief.cov + (variance + belief.stretch)[..., None, None] * xp.diag(spread)
 
 
 def summarise(

@@ -82,7 +82,8 @@ def keir_noise(
 ) -> Float[np.ndarray, "time 2"]:
     """The noise of eq. 4.30-4.35 for the clean readings `acc`; `level` 1 is his "mean" noise.
 
-    It scales with each axis's mean absolute deviation, which is what agrees with his table 2.3.
+    It scales with each axis's mean absolute deviation. On eq. 4.27 its mean size is then 3.5
+    and 1.2 mg, well below the 20.1 and 3.8 mg that he measured (table 2.3).
     """
     phases, acc = np.outer(t, [63.3, 105.7, 213.0]), np.asarray(acc)
     tones = np.cos(phases) @ [[0.48, 0.40], [0.40, -0.35], [0.0, -0.30]]

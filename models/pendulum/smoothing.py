@@ -115,6 +115,7 @@ def smooth(
     motion, cov, residuals = take(by_row, slice(len(data.dt)))
     motion = motion._replace(angle=motion.angle + wrap(motion.angle[0]) - motion.angle[0])
     belief = plan._replace(motion=motion, cov=cov, misfit=_misfit(residuals, plan, data.dt))
+    belief = belief._replace(stretch=plan.stretch * 0 + last.stretch)
     std = last.params_std if geometry.unknown else deviations(params, params_cov)
     last = last._replace(params=params, params_std=std)
     return belief, last, status.then(reversed_status).then(solved)

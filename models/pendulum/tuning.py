@@ -54,7 +54,7 @@ def task_for(
 
 
 def task(
-    files: Sequence[str],
+    files: list[Path],
     radius: float,
     reference: str,
     axes: Sequence[int] = (0, 1),

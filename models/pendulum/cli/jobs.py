@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimation.cli import note
+from estimation.inertial import quat_exp, quat_multiply
 from estimation.io import RowWriter, check_output, write_table
 
-from ...validation.quaternions import exp, multiply
 from ..estimate import estimate, estimate_spherical, fits_better_inverted
 from ..model import GRAVITY, rotate
 from ..papers import keir
@@ -21,6 +21,8 @@ from ..stream import Stream
 from .channels import Channels, Readings
 
 _KEIR_STEP = 0.01
+# In metres, for a method that needs no radius.
+_DRAWN_RADIUS = 0.3
 _PAIRS = {
     "angle": "roll,pitch",
     "angle_std": "roll_std,pitch_std",
@@ -77,7 +79,12 @@ def run_file(job: Job, file: Path, out: Path, plots: bool) -> None:
 
         static = None if job.channels.spherical else _static_tilt(job, acc, result)
         quat = _orientation(job, columns["angle"]) if job.view else None
-        write_report(page, file.name, t, columns, static, quat, {"method": _label(job)} | facts)
+        radius = result.radius if result else job.radius or _DRAWN_RADIUS
+        link, facts = (
+            np.array([0, 0, -radius if job.hanging else radius]),
+            {"method": _label(job)} | facts,
+        )
+        write_report(page, file.name, t, columns, static, quat, link, facts)
         note(f"wrote {page}")
 
 
@@ -93,7 +100,8 @@ def run_live(job: Job, source: str, out: Path | None) -> None:
         if job.view:
             from estimation.report import LiveView
 
-            page = stack.enter_context(LiveView(title="Pendulum", names="link"))
+            link = [0, 0, -1 if job.hanging else 1]
+            page = stack.enter_context(LiveView(title="Pendulum", names="link", bones=[link]))
             note(f"the live view is at {page.url}")
         for t, acc, gyr, *_ in samples:
             try:
@@ -122,8 +130,8 @@ def _columns(result: Estimate, predict: float | None) -> dict[str, np.ndarray]:
 def _orientation(job: Job, angle: np.ndarray) -> np.ndarray:
     """For the 3D view, in which a planar link swings about y, and toward x at positive angles."""
     if job.channels.spherical:
-        return multiply(exp(angle[:, 1:] * [0, 1, 0]), exp(angle[:, :1] * [1, 0, 0]))
-    return exp(np.multiply.outer(angle, [0, -1 if job.hanging else 1, 0]))
+        return quat_multiply(quat_exp(angle[:, 1:] * [0, 1, 0]), quat_exp(angle[:, :1] * [1, 0, 0]))
+    return quat_exp(np.multiply.outer(angle, [0, -1 if job.hanging else 1, 0]))
 
 
 def _label(job: Job) -> str:

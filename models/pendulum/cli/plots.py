@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from estimation.inertial import rotate
 from estimation.report import Report, new_figure, plot_series, replay_html
 
 
@@ -14,9 +15,13 @@ def write_report(
     columns: dict[str, np.ndarray],
     static_tilt: np.ndarray | None,
     quat: np.ndarray | None,
+    link: np.ndarray,
     facts: dict[str, str],
 ) -> None:
-    """`columns` holds the angle and, from the default method, the rate and their uncertainties."""
+    """`columns` holds the angle and, from the default method, the rate and their uncertainties.
+
+    `link` runs from the pivot to the sensor, in the frame that `quat` turns.
+    """
     time, shown = t - t[0], {key: np.degrees(values) for key, values in columns.items()}
     angle, std = shown["angle"], shown.get("angle_std")
     labels = ["roll", "pitch"] if angle.ndim > 1 else ["estimate"]
@@ -34,5 +39,8 @@ def write_report(
     summary = {"samples": f"{len(t):,} in {time[-1]:.1f} s", "angle": extent}
     report = Report(f"Pendulum: {name}").table((facts | summary).items()).figure(figure)
     if quat is not None:
-        report.embed(replay_html(time, quat, names="sensor"), title="3D replay")
+        places = np.stack([np.zeros((len(t), 3)), rotate(quat, link)], axis=1)
+        both, bones = np.stack([quat, quat], axis=1), [link, np.zeros(3)]
+        replay = replay_html(time, both, places, names=["link", "sensor"], bones=bones)
+        report.embed(replay, title="3D replay")
     report.save(path)

@@ -26,14 +26,24 @@ class LiveView:
                 view.show(t, quat)
 
     It listens on 127.0.0.1 only, at `port` or else at a free one. `names` label the sensors.
+    `bones`, (S, 3), draws each as a rod in that direction of its own frame, and not as a box.
     """
 
     def __init__(
-        self, *, title: str = "Live view", names: str | Sequence[str] | None = None, port: int = 0
+        self,
+        *,
+        title: str = "Live view",
+        names: str | Sequence[str] | None = None,
+        port: int = 0,
+        bones: ArrayLike | None = None,
     ) -> None:
         if not 0 <= port <= 65535:
             raise ValueError(f"the port must be between 0 and 65535, not {port}")
-        self._page = scene_page(title, "live.js", {"names": name_list(names)})
+        rods = np.zeros((0, 3)) if bones is None else np.asarray(bones, float)
+        if rods.shape[1:] != (3,) or not np.isfinite(rods).all():
+            raise ValueError(f"bones must be three finite numbers for each sensor, not {bones!r}")
+        scene = {"names": name_list(names), "bones": rods.tolist()}
+        self._page = scene_page(title, "live.js", scene)
         self._port = port
         self._server: _Server | None = None
 

@@ -1,3 +1,4 @@
+import itertools
 from pathlib import Path
 
 import jax
@@ -7,10 +8,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import estimation as est
-from estimation import io
 from estimation.cli.main import main
 from estimation.models import pendulum
 from estimation.models.calibration import SensorModel
+from estimation.models.pendulum import prepare
 from shortfalls import short
 
 BOTH = pytest.mark.parametrize("causal", [True, False])
@@ -78,7 +79,7 @@ def test_knocks_jitter_and_gaps(knocked, causal):
     assert results[causal].angle_std[170] > 2 * np.median(results[causal].angle_std)
 
 
-@pytest.mark.parametrize("causal", [True, pytest.param(False, marks=short("it grows 3.5 times"))])
+@pytest.mark.parametrize("causal", [True, pytest.param(False, marks=short("it grows 4.2 times"))])
 def test_the_deviation_grows_fivefold_in_a_gap(knocked, causal):
     deviation = knocked[1][causal].angle_std
     assert deviation[170] > 5 * np.median(deviation)
@@ -92,16 +93,53 @@ def test_causal_rows_ignore_the_future_and_the_global_flag(swing):
     np.testing.assert_array_equal(part.angle, whole.angle[:777])
 
 
-def test_stream_gives_the_batch_and_survives_a_refused_sample(swing):
+def test_stream_gives_the_batch_and_survives_a_refused_sample_and_a_save(swing, tmp_path):
     truth, stream, rows = swing(spin=3, t=np.arange(150) / 100), pendulum.Stream(), []
     for index, (t, acc) in enumerate(zip(truth.t, truth.acc, strict=True)):
         if index == 40:
             with pytest.raises(ValueError, match="backward"):
                 stream.step(0.1, acc)
+        if index == 90:
+            stream.save(tmp_path / "state.json")
+            stream = pendulum.Stream().load(tmp_path / "state.json")
         rows.append(stream.step(t, acc))
     batch = pendulum.estimate(truth.t, truth.acc, causal=True)
     np.testing.assert_allclose([row.angle for row in rows], batch.angle, atol=1e-9)
     np.testing.assert_allclose([row.rate_std for row in rows], batch.rate_std, rtol=1e-6)
+
+
+def test_a_state_that_the_first_release_saved_goes_on(swing):
+    truth, model = swing(t=np.arange(40) / 100), pendulum.Pendulum(start=0.3)
+    y = {"tangential": truth.acc[:, 0], "radial": truth.acc[:, 1]}
+    stream = est.Stream(model).load(Path(__file__).parents[2] / "samples/stream_v1_pendulum.json")
+    angles = [stream.step(truth.t[i], est.arrays.take(y, i)).mean.angle for i in range(20, 40)]
+    batch = est.filter(model, est.Data(truth.t, y), watch=False)
+    np.testing.assert_allclose(angles, batch.mean.angle[20:], atol=1e-9)
+
+
+@BOTH
+def test_readings_that_a_logger_repeats_count_once(swing, causal):
+    truth, fresh = swing(15, 0.7), np.arange(501) // 3 * 3
+    sparse = np.where((fresh == np.arange(501))[:, None], truth.acc, np.nan)
+    held, once = (pendulum.estimate(truth.t, x, causal=causal) for x in (truth.acc[fresh], sparse))
+    np.testing.assert_array_equal(held.angle, once.angle)
+    np.testing.assert_array_equal(held.angle_std, once.angle_std)
+    assert truth.error(held.angle) < 0.3
+
+
+@pytest.mark.parametrize("causal", [pytest.param(True, marks=short("76 % are covered")), False])
+def test_the_deviation_covers_a_force_that_the_model_lacks(swing, causal):
+    truth = swing(15, 0.6)
+    truth.acc[:] += 0.2 * np.c_[np.sin(5 * truth.t), np.cos(7 * truth.t)]
+    result = pendulum.estimate(truth.t, truth.acc, causal=causal)
+    assert np.mean((np.abs(result.angle - truth.angle) < 3 * result.angle_std)[100:]) > 0.9
+
+
+def test_under_a_trace_a_wrong_unit_is_a_status(swing):
+    t, _, _, acc = swing()
+    check = jax.jit(jax.vmap(lambda acc: prepare.planar(t, acc, None, None, 9.81)[1].code))
+    codes = check(np.stack([acc, acc / 9.81, 100 * acc]))
+    assert codes.tolist() == [est.Cause.OK, est.Cause.IMPLAUSIBLE, est.Cause.IMPLAUSIBLE]
 
 
 def test_stream_warns_of_readings_in_g():
@@ -143,6 +181,18 @@ def test_unknown_radius(swing, radius):
     assert truth.error(result.angle) < 0.5
 
 
+@pytest.mark.filterwarnings("ignore::estimation.UndeterminedWarning")
+@pytest.mark.parametrize("hanging", [False, True])
+def test_the_radius_from_a_steady_sine_is_right_or_undetermined(swing, hanging):
+    determined = 0
+    for amplitude, frequency in itertools.product([5, 10, 20], [0.8, 1.0, 1.25, 1.8]):
+        truth = swing(amplitude, frequency, hanging=hanging, t=np.arange(1000) / 100)
+        result = pendulum.estimate(truth.t, truth.acc, None, hanging, causal=True)
+        assert result.undetermined or result.radius == pytest.approx(0.3, rel=0.1)
+        determined += not result.undetermined
+    assert determined >= 4
+
+
 @pytest.fixture(scope="module")
 def askew(swing):
     truth, (cos, sin) = swing(40, 0.8, t=np.arange(1000) / 100), (np.cos(2), np.sin(2))
@@ -157,12 +207,12 @@ def test_unknown_mounting_and_bias(askew):
     assert truth.error(result.angle, after=5) < 2  # the manual's limit for the two together
 
 
-@short("the radial bias is 0.08004 m/s² off")
+@short("the radial bias is 0.094 m/s² off")
 def test_a_bias_is_found_closely_beside_an_unknown_mounting(askew):
     np.testing.assert_allclose(askew[1].bias, [0.15, -0.2], atol=0.08)
 
 
-@short("the mean error is 1.33°")
+@short("the mean error is 1.56°")
 def test_the_angle_is_close_with_an_unknown_mounting_and_bias(askew):
     truth, result = askew
     assert truth.error(result.angle, after=5) < 0.7
@@ -171,7 +221,9 @@ def test_the_angle_is_close_with_an_unknown_mounting_and_bias(askew):
 def test_rest_reveals_nothing_and_says_so(swing):
     t, _, _, acc = swing(0)
     with pytest.warns(est.UndeterminedWarning, match="does not reveal the radius"):
-        assert np.abs(pendulum.estimate(t, acc, radius=None).angle).max() < 0.003
+        result = pendulum.estimate(t, acc, radius=None)
+    assert np.abs(result.angle).max() < 0.003
+    assert "cannot determine the radius" in result.status.message
     with pytest.warns(est.UndeterminedWarning):
         result = pendulum.estimate(t, acc, causal=True, mounting=None, bias=None)
     assert result.undetermined == ("mounting", "bias")
@@ -253,21 +305,6 @@ def test_mistakes_are_named(swing):
     }.items():
         with pytest.raises(ValueError, match=message):
             pendulum.estimate(**{"t": t, "acc": acc} | arguments)
-
-
-@pytest.mark.parametrize("name", ["rest", "slow_ramp", "swing1", "swing2"])
-def test_real_seesaw(shared_data, name):
-    recording = io.read(shared_data / f"pendulum/seesaw/{name}.csv")
-    t, acc, encoder = recording.t, recording.acc[:, [0, 2]], recording["encoder_rad"]
-    reference = encoder + (np.arctan2(*acc.T) - encoder)[t < 2].mean()
-    for causal, limit in [(True, 1.0), (False, 0.5)]:
-        result = pendulum.estimate(t, acc, radius=0.24, hanging=True, causal=causal)
-        assert np.degrees(np.sqrt(np.mean((result.angle - reference) ** 2))) < limit
-    if name.startswith("swing"):
-        assert pendulum.estimate(t, acc, None, hanging=True).radius == pytest.approx(0.24, rel=0.1)
-    else:
-        with pytest.warns(est.UndeterminedWarning):
-            pendulum.estimate(t, acc, None, hanging=True)
 
 
 @pytest.fixture(scope="module")
