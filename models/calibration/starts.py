@@ -1,6 +1,6 @@
 """Where each fit starts, and which samples it uses: sorting and voting, which have no derivative.
 
-They are NumPy code. Under a trace `decided` runs them on the host, so both give the same answer.
+They are NumPy code. Under a trace `decided` runs them on the host, so both start alike.
 """
 
 from collections.abc import Callable
@@ -56,8 +56,9 @@ def decided(function: Callable[..., T], blank: T, *arrays: Any) -> tuple[T, est.
         return function(*arrays), est.Status.success()
 
     def unknown(leaf: Any) -> np.ndarray:
-        leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
-        return np.full_like(leaf, np.nan if leaf.dtype.kind == "f" else 0)
+        # 32 bits will do for a start, and the callback's thread may not have float64 enabled.
+        fill = {"f": np.float32("nan"), "i": np.int32(0), "b": np.False_}
+        return np.full(np.shape(leaf), fill[np.asarray(leaf).dtype.kind])
 
     nothing = jax.tree.map(unknown, blank)
 
@@ -72,6 +73,7 @@ def decided(function: Callable[..., T], blank: T, *arrays: Any) -> tuple[T, est.
     found, failed = jax.pure_callback(
         on_host, shapes, stop_gradient(arrays), vmap_method="sequential"
     )
+    found = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, found)
     return found, est.Status.success().flagged(failed, est.Cause.IMPLAUSIBLE)
 
 

@@ -1,8 +1,10 @@
 import dataclasses
 
 import jax
+import numpy as np
 
 import estimation as est
+from estimation.models.calibration.starts import decided
 from estimation.models.calibration.study import study, task
 
 
@@ -24,3 +26,20 @@ def test_the_whole_fit_can_be_traced():
     tuning = task(sessions=1, poses=12)
     assert study().vectorised
     assert jax.eval_shape(tuning.loss, tuning.params, tuning.examples[0]).shape == ()
+
+
+def test_a_start_on_the_host_works_where_only_the_calling_thread_has_float64():
+    def halved(values):
+        if values.min() < 0:
+            raise ValueError
+        return values / 2
+
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with est.arrays.float64():
+            run = jax.jit(jax.vmap(lambda values: decided(halved, np.zeros(1), values)))
+            found, status = jax.device_get(run(np.array([[3.0], [-1.0]])))
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    np.testing.assert_array_equal(found, np.array([[1.5], [np.nan]]), strict=True)
+    assert status.code.tolist() == [est.Cause.OK, est.Cause.IMPLAUSIBLE]
