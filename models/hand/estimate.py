@@ -105,8 +105,9 @@ def track(
         status = status.then(est.Status.of_check(check_frame, readings, fixes))
     if model is None:
         model = MarkerModel(marker=est.StudentT(noise(readings.t, fixes, causal)))
-    if cost is not None:
-        model = dataclasses.replace(model, marker=cost.scaled(model.marker.scale))
+    marker = model.marker if cost is None else cost.scaled(model.marker.scale)
+    # A scale for each axis, so that models share their compiled code.
+    model = dataclasses.replace(model, marker=marker.scaled(np.ones(3)))
     status = status.then(est.Status.of_check(_require_noise, model.marker.scale))
 
     pieces, cutting = prepare.pieces(readings, fixes)

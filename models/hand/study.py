@@ -20,6 +20,8 @@ _METHODS: dict[str, dict[str, Any]] = {
 }
 # The subjects differ in pace, and even the quickest takes this many rows for either task.
 _ROWS = 1800
+# A callback's thread may not share the caller's float64, and the sensors' noise is far coarser.
+_SENT = np.float32
 _FIELDS = ("gyr", "acc", "mag", "position", "joints", "quat", "angles")
 
 
@@ -39,23 +41,22 @@ def study(task: Any = "poses") -> est.Study:
     example = simulate(task)
 
     def draw(key: PRNGKeyArray, hidden: float, reflections: float) -> tuple[Any, Any]:
-        dtype = jnp.result_type(float)
-
         # The simulator stays in NumPy and SciPy, so that it shares no code with the estimators.
         def on_host(seed: Any, hidden: Any, reflections: Any) -> dict[str, np.ndarray]:
             glove = simulate(
                 task, seed=int(seed), hidden=float(hidden), reflections=float(reflections)
             )
-            return {name: getattr(glove, name)[:_ROWS].astype(dtype) for name in _FIELDS}
+            return {name: getattr(glove, name)[:_ROWS].astype(_SENT) for name in _FIELDS}
 
         like = {
-            name: jax.ShapeDtypeStruct(getattr(example, name)[:_ROWS].shape, dtype)
+            name: jax.ShapeDtypeStruct(getattr(example, name)[:_ROWS].shape, _SENT)
             for name in _FIELDS
         }
         seed = jax.random.bits(key, dtype="uint32")
         glove = jax.pure_callback(
             on_host, like, seed, hidden, reflections, vmap_method="sequential"
         )
+        glove = {name: values.astype(float) for name, values in glove.items()}
         return glove, glove
 
     def estimator(options: dict[str, Any]) -> Any:

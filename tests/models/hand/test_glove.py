@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -66,7 +67,9 @@ def test_every_flexion_is_found_and_every_cube_grasped(options):
 
 
 def test_the_study_finds_fusion_better_than_holding_the_last_fix():
-    scores = study.study("reach").replay(0).metrics
+    reach = study.study("reach")
+    truth, data = reach.simulate(jax.random.key(0), hidden=0.5, reflections=0.02)
+    scores = {name: reach.metrics(run(data), truth) for name, run in reach.estimators.items()}
     wrist = [scores[name]["wrist_mm_rmse"] for name in ("fused", "fused, causal", "thesis")]
     assert wrist[0] < wrist[1] < wrist[2] / 5
     assert scores["fused"]["hand_deg_rmse"] < 1.5 and scores["fused"]["joints_deg_rmse"] < 1.5
