@@ -94,3 +94,29 @@ def test_serial_port_joined_in_the_middle_of_a_row(motion, plain, monkeypatch):
     samples.close()
     os.close(device)
     os.close(port)
+
+
+@pytest.mark.parametrize(
+    ("header", "scales", "advice", "options"),
+    [
+        ("tock,acc_*,gyr_*", (1, 1, 1), "--column t=", {"columns": {"t": "tock"}}),
+        ("time,acc_*,gyr_*", (50, 1, 1), "--rate HZ", {"rate": 50}),
+        ("time,acc_*,gyr_*", (50, 1, 1), "--time-unit", {"time_unit": 0.02}),
+        ("time (s),acc_*,gyr_*", (1e3, 1, 1), "in ms.*--time-unit", {"time_unit": "ms"}),
+        ("t,acc_*,gyr_*", (1, 1e3 / 9.80665, 1), "in mg.*--acc-unit", {"acc_unit": "mg"}),
+        ("t,acc_*_g,gyr_*", (1, 1, 1), "already.*--acc-unit", {"acc_unit": "m/s2"}),
+        ("t,acc_* (raw),gyr_*", (1, 4096 / 9.80665, 1), "g/4096", {"acc_unit": "g/4096"}),
+        ("t,acc_including_gravity_*,gyr_*", (1, -1, 1), "=-m/s2", {"acc_unit": "-m/s2"}),
+        ("t,acc_*,gyr_*", (1, 1, 180 / np.pi), "in deg/s.*--gyr-unit", {"gyr_unit": "deg/s"}),
+        ("t,acc_*,gyr_*_dps", (1, 1, 1), "in rad/s.*--gyr-unit", {"gyr_unit": "rad/s"}),
+        ("t,acc_*,gyr_* (spins)", (1, 1, 1), "--gyr-unit", {"gyr_unit": "rad/s"}),
+        ("t,acc_*,r*", (1, 1, 1), "--column gyr=", {"columns": {"gyr": "rx,ry,rz"}}),
+    ],
+)
+def test_a_refusals_advice_works(motion, csv_lines, header, scales, advice, options):
+    columns = motion.t, motion.acc, motion.gyr
+    lines = csv_lines(header, *(c * scale for c, scale in zip(columns, scales, strict=True)))
+    with pytest.raises(ValueError, match=advice):
+        collect(lines, need=["acc", "gyr"])
+    samples, _ = collect(lines, need=["acc", "gyr"], **options)
+    np.testing.assert_allclose([[s.t, *s.acc, *s.gyr] for s in samples], np.c_[columns], atol=1e-5)

@@ -21,7 +21,7 @@ from .text.unpacking import find_unpacking
 from .transports import is_live, open_lines
 
 _CHECK_AFTER_SECONDS = (4.0, 16.0)
-_CHECKED_SAMPLES = 8000
+_FEWEST_SAMPLES, _CHECKED_SAMPLES = 20, 8000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -80,7 +80,7 @@ def stream(
                 continue
             for t, held in ready:
                 yield vectors.sample(t, held)
-        if vectors.deadlines and len(vectors.kept) > 20:
+        if vectors.deadlines and len(vectors.kept) > _FEWEST_SAMPLES:
             vectors.check_units()
 
 
@@ -233,7 +233,8 @@ class _Vectors:
         sample = Sample(t=t, values=values, **vectors)
         if self.deadlines:
             self.kept.append(sample)
-            if t - self.kept[0].t >= self.deadlines[0] or len(self.kept) >= _CHECKED_SAMPLES:
+            is_due = t - self.kept[0].t >= self.deadlines[0] and len(self.kept) > _FEWEST_SAMPLES
+            if is_due or len(self.kept) >= _CHECKED_SAMPLES:
                 self.deadlines.pop(0)
                 self.check_units()
         return sample
@@ -253,7 +254,7 @@ class _Vectors:
             if "removed" in str(error) and "acc" not in self.need:
                 self.report(str(error))
                 return
-            advice = "--acc-unit and --gyr-unit set the units; --no-check accepts it"
+            advice = "--time-unit, --acc-unit and --gyr-unit set the units; --no-check accepts it"
             raise ValueError(f"{self.source}: {error} ({advice})") from None
         if gyr is not None and known["gyr"].origin == "values":
             found = plausibility.gyr_unit(t, gyr, acc, turning.measure(t, gyr, acc))

@@ -22,7 +22,7 @@ _QUANTITIES = {
         "angulaire winkelgeschwindigkeit гироскоп",
         "mag": "mag magn magnet magneto magnetometer magnetic compass magnetfeld magnetique",
         "quat": "quat quaternion quaternions orientation ori attitude",
-        "gravity": "gravity grav",
+        "gravity": "gravity grav gravitational",
     }.items()
     for word in words.split()
 }
@@ -113,7 +113,13 @@ def _quantity(tokens: list[str]) -> str | None:
     named = [_QUANTITIES[token] for token in tokens if token in _QUANTITIES]
     if "acc" in named and {"angular", "ang", "rotational"} & {*tokens}:
         return "other"
-    if not named and {"rotation", "ang"} & {*tokens} and {"rate", "vel", "velocity"} & {*tokens}:
+    if {"acc", "gravity"} <= {*named}:
+        return "gravity"
+    if (
+        not named
+        and {"rotation", "rot", "ang"} & {*tokens}
+        and {"rate", "vel", "velocity"} & {*tokens}
+    ):
         return "gyr"
     return named[-1] if named else None
 

@@ -9,10 +9,13 @@ import numpy as np
 from .. import names, units
 from ..sheet import Sheet, numbers
 from . import statements, vendors
-from .dates import parse_dates, seconds_of_day, without_decimal_minutes
+from .dates import parse_dates, seconds_of_day, with_leading_zeros, without_decimal_minutes
 from .plausibility import DATES
 
 _SAMPLE_ROWS = 2000
+_PAUSE = 10  # usual steps
+_LARGEST_PACKET = 40  # rows
+_UNBROKEN_SHARE = 0.8  # of a counter's steps; with fewer, it counts other packets as well
 _MODULI = sorted(
     {2.0**bits * scale for bits in (8, 12, 15, 16, 24, 31, 32) for scale in (1, 1e-3, 1e-6)}
     | {3600.0, 86400.0, 864e5}
@@ -62,15 +65,20 @@ def find_clock(
             raise
         problem = str(error).removeprefix(table.source).lstrip(": ").partition(";")[0]
     else:
-        found = 1 / typical_step(clock.t)
-        if not (expected := rate or stated) or not abs(expected / found - 1) > 0.1:
+        steps, expected = np.diff(clock.t), rate or stated
+        if not len(steps) or (expected and abs(expected * np.median(steps) - 1) <= 0.1):
             return clock
-        problem = f"the stamps in {header!r} give {found:.4g} Hz"
-        if not rate:
-            note = (
+        problem = f"the stamps in {header!r} give {1 / typical_step(clock.t):.4g} Hz"
+        notes = []
+        if _is_bunched(steps):
+            problem += " on average, in bursts"
+            notes = [f"{problem}; if the sensor sampled evenly, pass --rate HZ"]
+        elif stated:
+            notes = [
                 f"the file states {stated:g} Hz but {problem}; used the stamps (--rate overrides)"
-            )
-            return clock._replace(assumptions=[*clock.assumptions, note])
+            ]
+        if not rate:
+            return clock._replace(assumptions=[*clock.assumptions, *notes])
     clock = _counted(table, rate, stated)
     return clock._replace(assumptions=[f"{problem}; ignored the stamps", *clock.assumptions])
 
@@ -87,7 +95,7 @@ def _stamped(
     if not present.all():
         rows = np.flatnonzero(present)
         notes.append(f"dropped {len(stamps) - len(rows):,} row(s) without a time stamp")
-    stamps = unwrap(stamps[rows], header, notes)
+    stamps = with_leading_zeros(unwrap(stamps[rows], header, notes), header, notes)
     step = typical_step(stamps)
     if 0 < step < 4 * np.spacing(np.abs(stamps).max()):
         raise ValueError(
@@ -241,8 +249,14 @@ def typical_step(stamps: np.ndarray) -> float:
     if not len(steps):
         return math.nan
     median = float(np.median(steps))
-    in_bursts = np.mean(steps == 0) > 0.1
+    in_bursts = np.mean(steps == 0) > 0.1 or _is_bunched(steps)
     return float(np.mean(steps)) if in_bursts or median <= 0 else median
+
+
+def _is_bunched(steps: np.ndarray) -> bool:
+    """Whether rows were stamped as they arrived, a packet at a time."""
+    is_long = steps > _PAUSE * np.median(steps)
+    return bool(is_long.sum() > 1 and is_long.mean() > 1 / _LARGEST_PACKET)
 
 
 def guess_scale(
@@ -337,9 +351,10 @@ def _counted(table: Sheet, given: float | None, stated: float | None) -> Clock:
         notes = [f"time is {header!r} at the {rate:g} Hz {origin}"]
         counts = unwrap(numbers(table, header), header, notes)
         steps = np.diff(counts)
-        if len(steps) and np.all(steps >= 0) and np.median(steps) == 1:
+        if np.all(steps >= 0) and np.sum(steps == 1) > _UNBROKEN_SHARE * np.sum(steps > 0):
             t, rows = _repair(table, counts / rate, slice(None), header, notes)
             return Clock(t, rows, header, notes)
+        origin += f", as {header!r} does not count them one by one"
     notes = [f"assumed evenly spaced rows at the {rate:g} Hz {origin}"]
     return Clock(np.arange(len(table)) / rate, slice(None), None, notes)
 

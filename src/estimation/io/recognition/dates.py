@@ -8,6 +8,7 @@ import numpy as np
 
 from ..cells import is_missing
 
+_TENTH = 0.1
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)[T _]+(\d\d?):", re.I)
 _RUN_TOGETHER = re.compile(r"^(\d{4})(\d\d)(\d\d)[T _-](\d\d)(\d\d)(?=\d\d\b)", re.I)
 _TIME_OF_DAY = re.compile(
@@ -71,6 +72,33 @@ def without_decimal_minutes(stamps: np.ndarray, header: str, notes: list[str]) -
         return stamps
     notes.append(f"{header!r} runs hours, minutes and seconds together; took them apart")
     return 3600 * (stamps // 10000) + 60 * (stamps // 100 % 100) + seconds
+
+
+def with_leading_zeros(stamps: np.ndarray, header: str, notes: list[str]) -> np.ndarray:
+    """Mend stamps printed as "%d.%d": 7.05 s became 7.5, so time falls early in each second."""
+    falls = np.flatnonzero(np.diff(stamps) < 0)
+    if len(falls) < 2:
+        return stamps
+    whole, parts = np.divmod(stamps, 1)
+    starts = np.flatnonzero(np.r_[True, np.diff(whole) > 0])
+    damaged = np.unique(whole[falls])
+    if np.any(np.diff(whole) < 0) or 2 * len(damaged) < len(starts) or len(damaged) < 2:
+        return stamps
+    sizes = np.diff(np.r_[starts, len(stamps)])
+    step, parts = 1 / np.median(sizes), parts.round(6)
+    for start, size in zip(starts, sizes, strict=True):
+        # Backward through the second. The file may end within its first tenth.
+        later = _TENTH if start == starts[-1] and (size - 1) * step < _TENTH else 1.0
+        for row in range(start + size - 1, start - 1, -1):
+            if parts[row] > later or later < _TENTH:
+                if later > _TENTH + 3 * step:
+                    return stamps  # the rows are really out of order
+                shifted = parts[row] / 10.0 ** np.arange(1, 10)
+                shifted = shifted[shifted <= later + 1e-9]
+                parts[row] = min(shifted, key=lambda part: abs(later - step - part), default=0)
+            later = parts[row]
+    notes.append(f"the fractions of a second in {header!r} lack their leading zeros; restored them")
+    return whole + parts
 
 
 def parse_dates(values: np.ndarray, where: str, notes: list[str]) -> np.ndarray:

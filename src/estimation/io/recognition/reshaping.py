@@ -14,7 +14,9 @@ from . import channels
 from .axes import with_stated_axes
 from .increments import with_rates
 
-_SENSOR_COLUMN = re.compile(r"(sensor|device|imu|node)(id|name|type|index|number|tag)?|id|type")
+_SENSOR_COLUMN = re.compile(
+    r"(sensor|device|imu|node)(id|name|type|index|number|tag|address)?|id|type|mac|(mac)?address"
+)
 _SLOT = re.compile(r"\.\d+(?=\.[xyz]$)")
 _SAMPLE_ROWS = 2000
 _MOST_SENSORS = 64
@@ -115,8 +117,25 @@ def split_by_sensor(parts: dict[str, Sheet]) -> dict[str, Sheet]:
             continue
         for key in keys:
             name = f"{key:.15g}" if isinstance(key, float) else str(key)
-            result[f"{part} {name}" if len(parts) > 1 else name] = table.take(values == key)
+            rows = _as_labelled(table.take(values == key), name)
+            result[f"{part} {name}" if len(parts) > 1 else name] = rows
     return result
+
+
+def _as_labelled(table: Sheet, label: str) -> Sheet:
+    """Rows labelled "gyro" are a gyroscope's, even if the only vector is headed "acc"."""
+    kind, vectors = names.named_quantity(label), {"acc", "gyr", "mag"}
+    signals = channels.find_signals({"": table}) if kind in vectors else []
+    if len(signals) != 1 or signals[0].quantity not in vectors - {kind}:
+        return table
+    axes = dict(zip(signals[0].headers, "xyz", strict=True))
+    note = f"took {signals[0]} for {kind} in these rows, by their label"
+    return dataclasses.replace(
+        table,
+        columns={axes.get(header, header): values for header, values in table.columns.items()},
+        units={axes.get(h, h): "" if h in axes else unit for h, unit in table.units.items()},
+        assumptions=(*table.assumptions, note),
+    )
 
 
 def _kind_column(table: Sheet) -> str | None:

@@ -5,6 +5,7 @@ Whatever decided, the result is checked against physics.
 
 import dataclasses
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from .channels import Signal
 from .plausibility import NEAR
 
 NAMES = {"gyr": "gyroscope", "acc": "accelerometer", "mag": "magnetometer", "quat": "quaternion"}
+_CONVERTED = re.compile(
+    "t(,acc_x,acc_y,acc_z)?,gyr_x,gyr_y,gyr_z(,mag_x,mag_y,mag_z)?(,qw,qx,qy,qz)?"
+)
 _SAME = 0.03  # scales this close are one unit
 _CLEAR_SHARE = 0.75  # of the accelerometer's changes, for a fit to the gyroscope to count
 _RATE_TOLERANCE = 1.8  # lever arms and clipping bias the fitted scale by less than this factor
@@ -280,6 +284,8 @@ class Scaler:
         usual = [units.given_unit(choice, "gyr")[0] for choice in vendor.gyr]
         if len(usual) == 1 and not (found.is_firm and found.name not in usual):
             return self.assume("gyr", vendor.gyr[0], f"as usual for {vendor.name}", "vendor")
+        if found.name is None and _is_converted(gyr):
+            return self.assume("gyr", "rad/s", "as it has the headers and digits of convert")
         if found.name is None or ("acc" in self.units and self._are_counts(gyr.values)):
             return RAW
         return self.assume("gyr", found.name, found.reason)
@@ -341,6 +347,21 @@ class Scaler:
 def fits_gravity(values: np.ndarray, unit: str | float) -> bool:
     length = plausibility.typical_length(values) * abs(units.given_unit(unit, "acc")[1])
     return bool(1 / NEAR < length / GRAVITY < NEAR)
+
+
+def _is_converted(gyr: Stored) -> bool:
+    """Whether `estimation convert` wrote it, going by its columns and its ten significant digits.
+
+    Fixed decimals give ten digits in one decade only, and unrounded floats give more.
+    """
+    if not _CONVERTED.fullmatch(",".join(gyr.table)):
+        return False
+    sample = np.abs(gyr.values[:: max(1, len(gyr.values) // 100)]).ravel()
+    sample = sample[sample > 0]
+    fits_ten, fits_nine = (np.array([float(f"{v:.{n}g}") == v for v in sample]) for n in (10, 9))
+    if not fits_ten.all() or len(sample) < 2 * fits_nine.sum():
+        return False
+    return len(np.unique(np.floor(np.log10(sample[~fits_nine])))) > 1
 
 
 def _is_counts(stored: Stored) -> bool:

@@ -1,6 +1,7 @@
 """The one place where bytes become text."""
 
 import codecs
+import re
 from pathlib import Path
 
 from .. import limits
@@ -12,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 LEGACY = "cp1252"
 
 
@@ -30,7 +32,8 @@ def detect_encoding(head: bytes, name: object, given: str | None = None) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if even + odd > len(start) / 100:
+    # Some programs pad the fields of a text header with zeros.
+    if even + odd > len(start) / 100 and (_CONTROL.search(start) or b"\n" not in start):
         raise ValueError(f"{name} is a binary file of an unknown kind; export it as CSV")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)

@@ -11,6 +11,7 @@ from ..units import kind_of, split_rate, split_unit
 
 COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|//|%)')  # but not a spreadsheet's #DIV/0!
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[\s,;]*', re.I)
+_HEADER_LABEL = re.compile(r"\W*(header|column|field|channel|format|name)s?\W*", re.I)
 _SAMPLE_ROWS = 30
 _PREAMBLE_KEPT = 2**14
 
@@ -170,6 +171,8 @@ def _header_cells(line: str, separator: str | None, width: int) -> list[str]:
         return fields
     line = re.sub(r'^(\s*"?)(#+(?![,;\t"])|//|%) *', r"\1", line).replace("\ufeff", "")
     own = _trimmed(cells.split(line, separator))
+    if len(own) == width + 1 and _HEADER_LABEL.fullmatch(own[0]):
+        return own[1:]
     if len(own) == width or (separator and len(own) > 1):
         return own
     others = [cells.split(line, other) for other in ",;\t"]
