@@ -24,7 +24,7 @@ from estimation.arrays import (
 )
 
 from .conditions import Block
-from .expansion import NO_ANCHOR, Anchor, anchor, bridge, expand
+from .expansion import NO_ANCHOR, Anchor, PackedAnchor, anchor, bridge, expand
 from .frames import identity
 from .model import State, StrapdownModel
 from .prepare import NOTHING, Blocks
@@ -42,7 +42,7 @@ Packed = Float[Any, "rows n"]
 class Filtered(NamedTuple):
     """The anchor and the state are packed. `cause` is that of the first failure so far."""
 
-    anchor: Float[Any, "... n"]
+    anchor: Any
     state: Float[Any, "... m"]
     searching: Bool[Any, "..."]
     cause: Int[Any, "..."]
@@ -68,7 +68,7 @@ def _filter_rows(model: StrapdownModel, memory: Array, rows: Packed) -> tuple[Ar
         # During a search for the tilt, the watchdog keeps the force from the filter.
         searching = u.force.any() & (u.duration > 0) & jnp.isnan(run.innovations["velocity"][0])
         at = anchor(model, run.mean, run.cov, u)
-        return pack(state), Filtered(pack(at), pack(run.mean), searching, run.status.code)
+        return pack(state), Filtered(at.packed(), pack(run.mean), searching, run.status.code)
 
     return native.scan(visit, memory, rows)
 
@@ -80,7 +80,7 @@ def _smooth_rows(
     active: Bool[Any, " rows"],
     filtered: Filtered,
     hold_cov: bool,
-) -> tuple[Packed, est.Status]:
+) -> tuple[PackedAnchor, est.Status]:
     """The anchors of the MAP trajectory. The watchdog only shapes the first guess."""
     row, index = unpack(rows, NOTHING), jnp.arange(len(rows))
     data = eqx.tree_at(lambda d: d.active, est.Data(index, row.measurements(), row.block), active)
@@ -90,9 +90,9 @@ def _smooth_rows(
     guess = unpack(filtered.state[found], NO_STATE)
     run = est.smooth(model, data, _SOLVER, initial=guess, throw=False)
 
-    def visit(there: tuple[Anchor, Any], here: tuple) -> tuple[tuple[Anchor, Any], Array]:
+    def visit(there: tuple[Anchor, Any], here: tuple) -> tuple[tuple[Anchor, Any], PackedAnchor]:
         at = anchor(model, *here)
-        return (at, here[2]), pack(bridge(at, *there))
+        return (at, here[2]), bridge(at, *there).packed()
 
     cov = jax.lax.stop_gradient(run.cov) if hold_cov else run.cov
     columns, after_end = (

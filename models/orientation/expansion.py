@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 import estimation as est
 from estimation import native
-from estimation.arrays import namespace, on_host, pack, scan_chunks, unpack
+from estimation.arrays import namespace, on_host, pack, scan_chunks, take, unpack
 from estimation.inertial import is_measured, rotate
 
 from .conditions import Block
@@ -33,6 +33,18 @@ class Anchor(NamedTuple):
     rest: Flag
     mag_disturbed: Flag
 
+    def packed(self) -> "PackedAnchor":
+        return pack(self._replace(cov=None, cov_rate=None)), pack((self.cov, self.cov_rate))
+
+    @classmethod
+    def of(cls, packed: "PackedAnchor") -> "Anchor":
+        cov, cov_rate = unpack(packed[1], (_MATRIX, _MATRIX))
+        rest = unpack(packed[0], NO_ANCHOR._replace(cov=None, cov_rate=None))
+        return rest._replace(cov=cov, cov_rate=cov_rate)
+
+
+# The covariance has a vector of its own, so that a gradient that does not need it can drop it.
+PackedAnchor = tuple[Float[Any, "... n"], Float[Any, "... 18"]]
 
 _VECTOR, _MATRIX, _FLAG = np.zeros(3), np.zeros((3, 3)), np.zeros((), bool)
 NO_ANCHOR = Anchor(identity(), _MATRIX, _VECTOR, _VECTOR, _MATRIX, _FLAG, _FLAG)
@@ -107,21 +119,21 @@ def follow(
 
 @est.cached_jit
 def _follow_chunk(
-    latency: tuple[Scalar, Scalar], last: Array, anchors: Array, *samples: Any
+    latency: tuple[Scalar, Scalar], last: Array, anchors: PackedAnchor, *samples: Any
 ) -> tuple[Array, Estimate]:
     def visit(last: Array, row: tuple) -> tuple[Array, Estimate]:
-        at = unpack(row[0], NO_ANCHOR)
+        at = Anchor.of(row[0])
         progress, output = follow(latency, unpack(last, Progress.start()), at, *row[1:])
         return pack(progress), output
 
     return native.scan(visit, last, (anchors, *samples))
 
 
-def expand(model: StrapdownModel, anchors: Float[Any, "rows n"], blocks: Blocks) -> Estimate:
-    """`anchors` are packed, one for each row of the blocks."""
+def expand(model: StrapdownModel, anchors: PackedAnchor, blocks: Blocks) -> Estimate:
+    """There is one anchor for each row of the blocks."""
     anchors, track = on_host(anchors), blocks.track
     return scan_chunks(
-        lambda last, rows: _follow_chunk(timing(model), last, anchors[rows[0]], *rows[1:]),
+        lambda last, rows: _follow_chunk(timing(model), last, take(anchors, rows[0]), *rows[1:]),
         pack(Progress.start()),
         (namespace(track.closes).cumsum(track.closes), track, blocks.dt, blocks.acc),
         fill=0,

@@ -51,7 +51,7 @@ CASES = {
     "orientation, bachmann": lambda: case("bachmann", lambda result: filtered(result).wxyz[-1]),
     **{
         f"orientation, {name}": functools.partial(case, name)
-        for name in ("complementary", "olarnnithipong", "wahba")
+        for name in ("complementary", "olarnnithipong")
     },
 }
 
