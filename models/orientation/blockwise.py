@@ -31,8 +31,8 @@ from .prepare import NOTHING, Blocks
 from .result import SUCCESS, Estimate, first_failure
 from .watchdog import FILTER
 
-# A twentieth of a standard deviation is about a hundredth of a degree.
-_SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.05, exact_curvature=False)
+# In standard deviations. At five times this, the gradient can be 7 % from the result's own slope.
+_SOLVER = est.GaussNewton(max_iterations=30, tolerance=0.01, exact_curvature=False)
 _FILTER_CHUNK, _SHORTEST_SMOOTH = 512, 512  # blocks
 NO_STATE = State(np.zeros(3), identity(), np.zeros(2), np.zeros(()))
 
@@ -79,6 +79,7 @@ def _smooth_rows(
     rows: Packed,
     active: Bool[Any, " rows"],
     filtered: Filtered,
+    solver: est.GaussNewton,
     hold_cov: bool,
 ) -> tuple[PackedAnchor, est.Status]:
     """The anchors of the MAP trajectory. The watchdog only shapes the first guess."""
@@ -88,7 +89,7 @@ def _smooth_rows(
     early = filtered.searching | jnp.append(filtered.searching[1:], False)
     found = jax.lax.cummin(jnp.where(early, len(rows) - 1, index), reverse=True)
     guess = unpack(filtered.state[found], NO_STATE)
-    run = est.smooth(model, data, _SOLVER, initial=guess, throw=False)
+    run = est.smooth(model, data, solver, initial=guess, throw=False)
 
     def visit(there: tuple[Anchor, Any], here: tuple) -> tuple[tuple[Anchor, Any], PackedAnchor]:
         at = anchor(model, *here)
@@ -113,7 +114,7 @@ def run(model: StrapdownModel, blocks: Blocks, causal: bool, hold_cov: bool = Fa
         length = padded_length(len(rows), _SHORTEST_SMOOTH)
         rows, active = padded((blocks.rows, blocks.active), length, fill=0)
         guide = padded(filtered._replace(anchor=None), length)
-        anchors, solved = _smooth_rows(model, rows, active, guide, hold_cov)
+        anchors, solved = _smooth_rows(model, rows, active, guide, _SOLVER, hold_cov)
         status = on_host(solved) if status is SUCCESS else status.then(on_host(solved))
     return dataclasses.replace(
         expand(model, anchors, blocks),

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
-from ..calibration import SensorModel
+from estimation.inertial import SensorModel
+
 from .frames import GRAVITY, UP
 
 OfTime = Callable[[np.ndarray], np.ndarray]

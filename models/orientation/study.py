@@ -11,8 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 import estimation as est
 from estimation import inertial
 from estimation.arrays import is_traced
+from estimation.inertial import SensorModel
 
-from ..calibration import SensorModel
 from .estimate import estimate
 from .frames import UP
 from .result import Estimate

@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool, Float
 import estimation as est
 from estimation import io, native
 from estimation.arrays import float64, pack, take, unpack
-from estimation.inertial import quat_inverse, quat_multiply
+from estimation.inertial import SensorModel, quat_inverse, quat_multiply
 
-from ..calibration import SensorModel
 from . import blockwise
 from .estimate import estimate
 from .frames import Scalar

@@ -351,9 +351,8 @@ def test_the_filters_gradient_matches_finite_differences(waved):
 
 
 def test_the_smoothers_gradient_matches_finite_differences(waved, monkeypatch):
-    # Differences need a converged solve. A length of its own keeps this solver from other tests.
+    # Differences need a converged solve.
     monkeypatch.setattr(blockwise, "_SOLVER", est.GaussNewton(tolerance=1e-7))
-    monkeypatch.setattr(blockwise, "_SHORTEST_SMOOTH", 256)
 
     def loss(noise):
         quat = run(waved, False, method=orientation.StrapdownModel(velocity_per_shake=noise)).quat
