@@ -95,3 +95,25 @@ def test_converts_own_output_opens_where_physics_leaves_the_unit_open(csv_lines,
             io.read(path)
     with pytest.raises(ValueError, match="--gyr-unit"):
         io.read(save(csv_lines("t,acc_*,gyr_*", t, acc, gyr)))
+
+
+@pytest.mark.parametrize("counts", [65.536, 1e6])
+def test_a_ros_driver_that_publishes_degrees(csv_lines, save, counts):
+    rng = np.random.default_rng(0)
+    t, header = ROWS / 50, "t,linear_acceleration.*,angular_velocity.*"
+    acc = rng.normal([0, 0, G], 0.02, (250, 3)) + np.outer(np.sin(t), [0.3, 0, 0])
+    gyr = np.round(rng.normal(0, 0.2, (250, 3)) * counts) / counts
+    path = save(lines := csv_lines(header, t, acc, gyr))
+    with pytest.raises(ValueError, match="--gyr-unit deg/s"):
+        io.read(path, need=["gyr"])
+    with pytest.raises(ValueError, match="--gyr-unit deg/s"):
+        list(io.stream(lines, report=print))
+    np.testing.assert_allclose(io.read(path, gyr_unit="deg/s").gyr, np.radians(gyr), atol=1e-8)
+
+
+def test_values_and_elements_are_named_by_their_label(motion, csv_lines, save):
+    values = np.c_[motion.acc, motion.gyr].reshape(-1, 3)
+    lines = csv_lines("sensor_type,t,val_*", ["ACCEL", "GYRO"] * 250, motion.t.repeat(2), values)
+    motion.assert_read(io.read(save(lines)))
+    path = save(csv_lines("t,w Element,* Element", motion.t, motion.quat), "Quaternion.csv")
+    np.testing.assert_allclose(np.abs(np.sum(io.read(path).quat * motion.quat, axis=1)), 1, 1e-6)

@@ -256,14 +256,15 @@ class _Vectors:
                 return
             advice = "--time-unit, --acc-unit and --gyr-unit set the units; --no-check accepts it"
             raise ValueError(f"{self.source}: {error} ({advice})") from None
-        if gyr is not None and known["gyr"].origin == "values":
+        origin = known["gyr"].origin if gyr is not None and known["gyr"].name == "rad/s" else ""
+        if gyr is not None and origin in ("values", "vendor"):
             found = plausibility.gyr_unit(t, gyr, acc, turning.measure(t, gyr, acc))
             if found.name == "deg/s":
                 raise ValueError(
                     f"{self.source}: the gyroscope is probably in deg/s, {found.reason}; pass "
                     "--gyr-unit deg/s"
                 )
-            if found.name is None and not self.deadlines:
+            if found.name is None and origin == "values" and not self.deadlines:
                 self.scaler.doubt(*scaling.unknown_unit("gyr", gyr))
 
 

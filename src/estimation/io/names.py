@@ -45,7 +45,7 @@ _WITHOUT_GRAVITY = _vocabulary("free linear lin user dynamic earth world global"
 _VARIANTS = {"cal": -1, "calibrated": -1, "corrected": -1, "ln": 0, "wr": 1, "high": 2, "highg": 2}
 _VARIANTS |= {"filtered": 1, "raw": 3, "uncal": 4, "uncalibrated": 4}
 _FILLER = _vocabulary(
-    "axis field velocity vel rate rotation data total inertial vector value values"
+    "axis field velocity vel rate rotation data total inertial vector value values val element"
 )
 _NOT_SAMPLES = _vocabulary(
     "bias std sd cov covariance var variance sigma offset accuracy drift error err inc delta euler "
@@ -184,7 +184,7 @@ def channel(name: str, unit: str, context: str = "") -> Channel | None:
             quantity = _LETTERS[tokens.pop(letter)]
             if quantity == "gyr" and unit_kind == "acc":
                 quantity = "acc"
-        elif axis not in _AXES and tokens not in (["value"], ["values"]):
+        elif axis not in _AXES and tokens not in (["value"], ["values"], ["val"]):
             return None
         elif not _label(tokens) and (quantity := named_quantity(context)):
             tokens += [

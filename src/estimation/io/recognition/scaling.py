@@ -15,7 +15,7 @@ from ..sheet import Sheet
 from ..units import DEGREE, GRAVITY
 from . import plausibility, statements, turning, vendors
 from .channels import Signal
-from .plausibility import NEAR
+from .plausibility import NEAR, is_whole
 
 NAMES = {"gyr": "gyroscope", "acc": "accelerometer", "mag": "magnetometer", "quat": "quaternion"}
 _CONVERTED = re.compile(
@@ -101,7 +101,7 @@ class Scaler:
             return Unit(", ".join(n for n, _ in each), np.array([s for _, s in each]), "header")
         if found and found[0][0] != "raw":
             return Unit(*found[0], "header")
-        count = statements.count(table, kind) if found or _is_counts(stored) else None
+        count = statements.count(table, kind) if found or is_whole(stored.values) else None
         if count and count[1]:
             name, scale = units.given_unit(count[1], kind)
             return Unit(f"counts of {count[0]:g} {name}", count[0] * scale, "header")
@@ -114,7 +114,7 @@ class Scaler:
         """Apply a scale line that names no unit. The unit of the product is then found as usual."""
         if self.given.get(kind) is not None:
             return stored
-        count = statements.count(stored.table, kind) if _is_counts(stored) else None
+        count = statements.count(stored.table, kind) if is_whole(stored.values) else None
         factor = statements.multiplier(stored.table, kind) or (count and not count[1] and count[0])
         if not factor:
             return stored
@@ -123,10 +123,8 @@ class Scaler:
 
     def acceleration(self, stored: dict[str, Stored]) -> tuple[np.ndarray, bool]:
         """Return the specific force, and whether it lacks gravity."""
-        acc, gravity, quat = (
-            self.rescaled("acc", stored["acc"]),
-            *map(stored.get, ("gravity", "quat")),
-        )
+        acc = self.rescaled("acc", stored["acc"])
+        gravity, quat = stored.get("gravity"), stored.get("quat")
         gyr = stored["gyr"].values if "gyr" in stored else None
         is_free = acc.signal.quantity == "free" and gravity is None
         # Some programs call the whole specific force "linear acceleration".
@@ -283,15 +281,19 @@ class Scaler:
         vendor = gyr.vendor
         usual = [units.given_unit(choice, "gyr")[0] for choice in vendor.gyr]
         if len(usual) == 1 and not (found.is_firm and found.name not in usual):
+            if usual == ["rad/s"] and found.name == "deg/s":
+                self.doubt(  # drivers do publish degrees in fields meant for radians
+                    f"the gyroscope is probably in deg/s, {found.reason}",
+                    f"pass --gyr-unit deg/s, or rad/s as usual for {vendor.name}",
+                    fatal="gyr" in self.need,
+                )
             return self.assume("gyr", vendor.gyr[0], f"as usual for {vendor.name}", "vendor")
         if found.name is None and _is_converted(gyr):
             return self.assume("gyr", "rad/s", "as it has the headers and digits of convert")
-        if found.name is None or ("acc" in self.units and self._are_counts(gyr.values)):
+        beside_counts = "acc" in self.units and self.units["acc"].name == "raw"
+        if found.name is None or (beside_counts and is_whole(gyr.values)):
             return RAW
         return self.assume("gyr", found.name, found.reason)
-
-    def _are_counts(self, gyr: np.ndarray) -> bool:
-        return self.units["acc"].name == "raw" and plausibility.is_whole(gyr)
 
     def _compare(self, gyr: Stored, motion: turning.Turning, is_guessed: bool) -> None:
         """In free and gentle turning, the accelerometer checks the gyroscope's axes and scale."""
@@ -364,10 +366,6 @@ def _is_converted(gyr: Stored) -> bool:
     return len(np.unique(np.floor(np.log10(sample[~fits_nine])))) > 1
 
 
-def _is_counts(stored: Stored) -> bool:
-    return plausibility.is_whole(stored.values)
-
-
 def _acc_advice(stored: np.ndarray) -> str:
     length = plausibility.typical_length(stored)
     counts = 2 ** round(math.log2(length)) if length > 0 else 1
@@ -388,7 +386,7 @@ def unknown_unit(
     problem = f"the {NAMES[kind]} is in raw counts or an unknown unit ({size})"
     if kind == "acc":
         return problem, f"{_acc_advice(stored)}; raw keeps the counts"
-    if not plausibility.is_whole(stored) and plausibility.peak_rate(stored) < 100:
+    if not is_whole(stored) and plausibility.peak_rate(stored) < 100:
         problem = "the gyroscope has no unit, and its values fit both rad/s and deg/s, or neither"
     elif motion and (fitted := motion.fitted_scale()) > 0 and motion.explained(fitted) > 0.5:
         problem += f"; the motion suggests about {DEGREE / fitted:.3g} to a deg/s"

@@ -118,20 +118,12 @@ def _separator(lines: list[str]) -> str | None:
     scores = {separator: score(separator) for separator in ("\t", ";", "|", ",", None)}
     # Commas and spaces also occur inside cells, so the unmistakable separators go first.
     # A bar only counts if it explains most cells: it also joins lists within one.
-    strong = [
-        "\t",
-        ";",
-        *(["|"] if scores["|"][1] > scores[","][1] and _mostly(lines, "|") else []),
-    ]
-    best = max(strong, key=scores.__getitem__)
+    has_bars = scores["|"][1] > scores[","][1] and 2 * sum("|" in s for s in lines) > len(lines)
+    best = max("\t;|" if has_bars else "\t;", key=scores.__getitem__)
     if scores[best][0] and 2 * scores[best][0] >= scores[","][0]:
         return best
     (_, comma_share), (_, space_share) = scores[","], scores[None]
     return None if space_share > (max(comma_share, 0.5) if comma_share else 0) else ","
-
-
-def _mostly(lines: list[str], separator: str) -> bool:
-    return 2 * sum(separator in line for line in lines) > len(lines)
 
 
 def _first_full_row(rows: dict[int, list[str]]) -> tuple[int | None, set[int]]:
