@@ -66,7 +66,9 @@ def noise_factor(bandwidth: Scalar, speed: Scalar, dt: Scalar) -> Float[Array, "
     columns = _response(bandwidth * span * _NODES.astype(span.dtype)) * powers.astype(span.dtype)
     gram = columns @ columns.T
     gram = gram.at[0, 0].add(jnp.maximum(bandwidth * dt - _MEMORY, 0) / _MEMORY**7)
-    drive = speed * bandwidth**2 * jnp.sqrt(16 / 3 * bandwidth * span)
+    # A repeated stamp must stay out of the root, whose slope is infinite at zero.
+    root = jnp.where(span == 0, 0, jnp.sqrt(jnp.where(span == 0, 1, 16 / 3 * bandwidth * span)))
+    drive = speed * bandwidth**2 * root
     scales = drive * jnp.stack([span**3, span**2, span, jnp.ones_like(span)])
     return scales[:, None] * jnp.linalg.cholesky(gram)
 

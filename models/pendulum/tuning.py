@@ -13,12 +13,15 @@ from estimation import io
 
 from .estimate import estimate
 from .geometry import require_positive
+from .model import ACCELEROMETER
 from .motion import wrap
 from .noise import Noise
 from .papers.keir import static_tilt
 
 # An encoder counts from where it starts, so it is aligned with the tilt of so many first seconds.
 _STILL_SECONDS = 2.0
+# In m/s². A floor below the sensor's noise has no gradient, and one far above it turns an axis off.
+_FIRST_FLOOR, _FLOORS = 0.03, (0.001, 0.2)
 
 
 class Example(NamedTuple):
@@ -49,8 +52,9 @@ def task_for(
         known = ~jnp.isnan(example.angle)
         return known * jnp.degrees(wrap(result.angle - jnp.nan_to_num(example.angle))) ** 2
 
-    free = dict.fromkeys(vars(Noise()), "positive")
-    return est.learning.Task(params=Noise(), examples=examples, loss=loss, free=free)
+    free: Any = dict.fromkeys(vars(Noise()), "positive") | dict.fromkeys(ACCELEROMETER, _FLOORS)
+    start = Noise(tangential=_FIRST_FLOOR, radial=_FIRST_FLOOR)
+    return est.learning.Task(params=start, examples=examples, loss=loss, free=free)
 
 
 def task(

@@ -22,6 +22,11 @@ def test_prior_matches_van_loan(bandwidth, dt):
     assert factor[0, 0] ** 2 == pytest.approx(noise[0, 0], rel=1e-3, abs=1e-18)
 
 
+def test_a_repeated_stamp_adds_no_noise_and_has_a_gradient():
+    slope = jax.value_and_grad(lambda bandwidth: motion.noise_factor(bandwidth, 0.7, 0.0).sum())
+    assert jax.jit(slope)(4.0) == (0, 0)
+
+
 @pytest.mark.parametrize("hanging", [False, True])
 def test_equations_match_a_differentiated_position_through_full_turns(hanging):
     t = np.linspace(0, 3, 40)
