@@ -49,7 +49,7 @@ class Follower(est.Filter):
     `history.remember`, and "score" is each row's own log likelihood.
     """
 
-    method: est.Bank
+    method: Any
     sensors: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, geometry: Geometry, noise: Noise) -> None:

@@ -99,7 +99,8 @@ def describe(
         fields |= {"mounting": 0.0 if mounting is None else mounting}
         fields |= {"gyro": est.Gaussian(FIRST_NOISE)}
     length = _RADII[0] if radius is None else radius
-    model = kind(length, hanging, gravity, bias=xp.broadcast_to(offsets, axes), **fields)
+    fields["bias"] = xp.broadcast_to(offsets, axes)
+    model = kind(length, hanging, gravity, **fields)
     widths = {
         "gravity": _TIGHT_GRAVITY_STD if radius is None and not hanging else GRAVITY_STD,
         "radius": _RADIUS_SPREAD if radius is None else tolerance,

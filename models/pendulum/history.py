@@ -27,7 +27,7 @@ class Past(NamedTuple):
     slope: Array
     mean: Array
     roughness: Array
-    count: Array
+    readings: Array
     rows: Array
     seconds: Array
 
@@ -64,11 +64,11 @@ def _updated(past: Past, dt: Scalar, reading: Array) -> tuple[Past, Array]:
     """Knocks are told from the readings alone, so a lost filter cannot dismiss the truth as one."""
     seen = ~jnp.isnan(reading)
     past = past._replace(rows=past.rows + 1, seconds=past.seconds + dt)
-    value, count = jnp.where(seen, reading, past.last), past.count + 1
-    step = jnp.where(past.count > 0, value - past.last, 0)
-    kink = jnp.where(seen & (past.count > 1), step - past.slope * past.rows, 0) ** 2
+    value, count = jnp.where(seen, reading, past.last), past.readings + 1
+    step = jnp.where(past.readings > 0, value - past.last, 0)
+    kink = jnp.where(seen & (past.readings > 1), step - past.slope * past.rows, 0) ** 2
     usual = past.roughness + _SMOOTHEST**2
-    capped = jnp.where(past.count > _FIRST_READINGS, jnp.minimum(kink, _KNOCK * usual), kink)
+    capped = jnp.where(past.readings > _FIRST_READINGS, jnp.minimum(kink, _KNOCK * usual), kink)
 
     def follow(old: Array, new: Array, seconds: float) -> Array:
         return old + jnp.clip(past.seconds / seconds, 1 / count, 1) * (new - old)
@@ -78,7 +78,7 @@ def _updated(past: Past, dt: Scalar, reading: Array) -> tuple[Past, Array]:
         slope=step / past.rows,
         mean=follow(past.mean, value, _MEAN_SECONDS),
         roughness=follow(past.roughness, capped, _ROUGHNESS_SECONDS),
-        count=count,
+        readings=count,
         rows=jnp.zeros_like(value),
         seconds=jnp.zeros_like(value),
     )

@@ -142,7 +142,7 @@ def summarise(
     for name, is_vague in vague.items():
         verdict = est.Status.success().flagged(is_vague, est.Cause.UNDETERMINED)
         status = status.then(dataclasses.replace(verdict, slots=(f"the {name}",)))
-    number = jnp.asarray if traced else float
+    number: Any = jnp.asarray if traced else float
     return Estimate(
         angle=xp.array(motion.angle)[()],
         angle_std=angle_std,

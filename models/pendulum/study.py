@@ -25,8 +25,8 @@ Readings = Float[Array, "time 2"]
 
 
 class _Angles(NamedTuple):
-    angle: Float[Array, " time"]
-    variance: Float[Array, " time"] | None = None
+    angle: Float[Any, " time"]
+    variance: Float[Any, " time"] | None = None
     status: est.Status | None = None
 
 

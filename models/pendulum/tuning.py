@@ -34,7 +34,7 @@ class Example(NamedTuple):
 
 def read_example(file: str | Path, axes: Sequence[int], reference: str, hanging: bool) -> Example:
     """A recording that starts at rest, and has the angle in the column `reference`."""
-    recording = io.read(file)
+    recording: Any = io.read(file, need=["acc"])
     t, acc = recording.t - recording.t[0], recording.acc[:, list(axes)]
     angle = recording[reference]
     offset = np.nanmean(wrap(static_tilt(acc, hanging=hanging) - angle)[t < _STILL_SECONDS])

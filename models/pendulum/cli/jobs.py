@@ -151,7 +151,9 @@ def _facts(job: Job, result: Estimate | None) -> dict[str, str]:
         if result and getattr(job, name) is None:
             pairs = np.column_stack([getattr(result, name), result.params_std[name]]) * scale
             found = " and ".join(f"{value:.3f} ± {std:.3f}" for value, std in pairs)
-            facts[name] = "undetermined" if name in result.undetermined else f"{found} {unit}"
+            facts[name] = (
+                "undetermined" if name in (result.undetermined or ()) else f"{found} {unit}"
+            )
     return facts
 
 

@@ -42,7 +42,7 @@ class Level(NamedTuple):
     """One noise's squared multiplier, and the readings and the seconds since the last one."""
 
     variance: Scalar
-    count: Scalar
+    readings: Scalar
     waited: Scalar
 
 
@@ -173,7 +173,7 @@ class Adaptive(Filter):
         return Step(Learned(inner, levels, traces, age), result, clues)
 
     def _gain(self, level: Level) -> Scalar:
-        least = _FORGETTING / (level.count + _HEAD_START)
+        least = _FORGETTING / (level.readings + _HEAD_START)
         return jnp.clip(level.waited / self.memory, least, _LARGEST_GAIN)
 
     def _matched(
@@ -193,14 +193,14 @@ class Adaptive(Filter):
         self, level: Level, surprises: dict[str, Surprise], traces: dict[str, Trace]
     ) -> Level:
         """Innovations that keep their sign mean that the filter follows too slowly."""
-        votes, voters = 0, 0
+        votes, voters = jnp.zeros_like(level.variance), jnp.int32(0)
         for name, surprise in surprises.items():
             new, old = surprise.signed, traces[name].trend
             size = new**2 + old**2
             votes += 2 * new * old / jnp.where(size > 0, size, 1)
             voters += surprise.seen
         step = _TREND_STEP * self._gain(level) * votes / jnp.maximum(voters, 1)
-        return _moved(level, jnp.exp(step), jnp.asarray(voters) > 0)
+        return _moved(level, jnp.exp(step), voters > 0)
 
     def _bounded(self, levels: dict[str, Level], row: Row) -> dict[str, Level]:
         new = {} if self.bounds is None else self.bounds(_scales(levels), row)
@@ -238,7 +238,7 @@ def _sensors(system: System, u: PyTree) -> tuple[str, ...]:
 
 def _untaught(inner: Any, names: Any, heard: Any, dtype: Any) -> Learned:
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
-    levels = {name: Level(variance=one, count=zero, waited=zero) for name in names}
+    levels = {name: Level(variance=one, readings=zero, waited=zero) for name in names}
     trace = Trace(last=zero, slope=zero, trend=zero, roughness=one)
     return Learned(inner, levels, {name: trace for name in heard if name != TRANSITION}, zero)
 
@@ -249,7 +249,7 @@ def _scales(levels: dict[str, Level]) -> dict[str, Scalar]:
 
 def _moved(level: Level, factor: Scalar, seen: Array) -> Level:
     variance = jnp.clip(level.variance * factor, _RANGE**-2, _RANGE**2)
-    return select(seen, Level(variance, level.count + 1, jnp.zeros_like(variance)), level)
+    return select(seen, Level(variance, level.readings + 1, jnp.zeros_like(variance)), level)
 
 
 def _surprise(result: FilterResult, clues: Clues, name: str) -> Surprise:

@@ -117,7 +117,8 @@ def _run_on(
         scan: Any = loops.scan if method._small_step else lax.scan
         return scan(visit, state, rows)
     carry, *outputs = method.run(system, state[0].carry, _padded(rows, method.block))
-    results, clues = take(outputs, slice(len(rows.dt)))
+    trimmed: Any = take(outputs, slice(len(rows.dt)))
+    results, clues = trimmed
     totals = state[0]._replace(carry=None), state[1]
     progress, watch = loops.scan(review, totals, (rows, results, clues))[0]
     return (progress._replace(carry=carry), watch), results
