@@ -8,7 +8,7 @@ import estimation as est
 from estimation.inertial import GRAVITY
 
 from . import imu, magnetometer
-from .solving import DEFAULT_COST, concluded, require_positive
+from .solving import concluded, require_positive
 from .stored import Calibration
 
 
@@ -47,7 +47,7 @@ def calibrate_imu(
     """
     require_positive("gravity", gravity)
     session = imu.Session.of(t, gyr, acc, temperature, periods)
-    costs = imu.Costs(DEFAULT_COST if cost is None else cost, acc_cost, gyr_cost)
+    costs = imu.Costs(cost, acc_cost, gyr_cost)
     return concluded(*imu.calibrated(session, costs, gravity, acc_sensitivity))
 
 

@@ -17,6 +17,7 @@ from .ellipsoids import VAGUE_STD, RoughEllipsoid
 from .model import Inputs, Leg, Point, State
 from .poses import ENOUGH_POSES, distinct, find_poses, require_poses
 from .solving import (
+    DEFAULT_COST,
     Doubt,
     Fit,
     Noise,
@@ -33,12 +34,28 @@ from .starts import ROUGH_MOVE_NOISE, GyroscopeStart, accelerometer_start, decid
 from .stored import Calibration
 
 _POSES_FOR_DRIFT = 16
+# Nine poses fix the ellipsoid. With fewer to spare than this, heavy tails would let the fit chase
+# some of them, and claim too much.
+_UNKNOWNS, _LEAST_SPARE = 9, 5
+# Spare poses that are left to show the noise once an outlier has taken its share.
+_LEFT_FOR_NOISE = 2
 # Beyond these there is a warning: shares of gravity and of the gain, and the usual move's radians.
 _LARGEST_MISFIT, _LOOSEST_GAIN, _LARGEST_MOVE_ERROR = 0.01, 0.01, np.radians(3)
 
 
+def _pose_cost(poses: int) -> est.Cost:
+    """A Student-t whose tails are heavy enough to set one of these poses aside.
+
+    An outlier counts as dof + 1 squares in the scale that is learned. Unless that is below
+    the number of spare poses, the scale grows until the outlier is taken in.
+    """
+    if (spare := poses - _UNKNOWNS) < _LEAST_SPARE:
+        return DEFAULT_COST
+    return est.StudentT(1.0, dof=min(spare - _LEFT_FOR_NOISE - 1.0, DEFAULT_COST.dof))
+
+
 class Costs(NamedTuple):
-    kind: est.Cost
+    kind: est.Cost | None
     pose: est.Cost | None
     move: est.Cost | None
 
@@ -83,7 +100,8 @@ def calibrated(
     rough, status = decided(accelerometer_start, RoughEllipsoid.blank(), poses.mean, session.acc)
     points = Point(rough.points(poses.mean), heat.periods, np.ones(len(poses.mean), bool))
     scatter = namespace(poses).median(poses.std) / rough.radius
-    fit = fit_ellipsoid(rough, points, Noise.of(costs.pose, costs.kind, rough.noise, scatter))
+    kind = _pose_cost(len(poses.mean)) if costs.kind is None else costs.kind
+    fit = fit_ellipsoid(rough, points, Noise.of(costs.pose, kind, rough.noise, scatter))
     acc, cov = ellipsoid_sensor(fit, gravity)
     acc = dataclasses.replace(acc, reference_temperature=heat.reference)
     forces = acc(poses.mean, temperature=heat.reference + heat.periods)
@@ -102,8 +120,9 @@ def calibrated(
     resting = prepare.averages(session.gyr, session.periods)
     bias, bias_cov = prepare.fit_gyr_bias(resting, forces if acc_sensitivity else None, heat)
     legs, first, status = _legs(session, acc, bias, inertial.unit(forces))
+    kind = DEFAULT_COST if costs.kind is None else costs.kind
     # A move has at least the noise of its two poses.
-    noise = Noise.of(costs.move, costs.kind, ROUGH_MOVE_NOISE, np.sqrt(2) * scatter)
+    noise = Noise.of(costs.move, kind, ROUGH_MOVE_NOISE, np.sqrt(2) * scatter)
     fit = solve(
         State(correction=np.zeros((3, 3))), np.full(9, VAGUE_STD), Inputs(leg=legs), "move", noise
     )

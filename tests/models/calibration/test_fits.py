@@ -127,6 +127,20 @@ def test_a_fast_and_shaken_hand_does_not_bias_the_gyroscope():
     assert_true_gains(calibration.calibrate_imu(t, gyr, acc))
 
 
+def test_one_bumped_pose_among_sixteen_is_mostly_set_aside():
+    turns, errors = Rotation.random(16, rng=0), []
+    for bumped in range(16):
+        _, acc = counts(np.zeros((16, 3)), turns, seed=bumped, noise=0.02)
+        acc[bumped] = ACC_BIAS + 1.01 * (acc[bumped] - ACC_BIAS)
+        fits = (
+            calibration.calibrate_imu(None, None, acc, cost=c)
+            for c in (None, est.StudentT(1.0, 8.0))
+        )
+        errors.append([np.abs(fit.acc.gain - ACC_GAIN).max() for fit in fits])
+    default, lighter = np.median(errors, axis=0)
+    assert default < lighter / 2
+
+
 def test_a_move_carries_gravity():
     rng = np.random.default_rng(0)
     steps, correction = rng.normal(0, 0.05, (20, 3)), np.eye(3) + rng.normal(0, 0.1, (3, 3))
