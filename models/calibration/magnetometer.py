@@ -61,14 +61,14 @@ def calibrated(
     rows, used = rough_turn.choice
     # An unused row may hold zeros, which have no direction.
     xp, stand_ins = namespace(fields, acc), np.eye(3)[:2]
-    pairs = (
+    field_directions, ups = (
         xp.where(used[:, None], inertial.unit(xp.asarray(zeroed(x))[rows]), stand_in)
         for x, stand_in in zip((fields, acc), stand_ins, strict=True)
     )
     start = State(alignment=Alignment(SO3(rough_turn.quat), xp.asarray(rough_turn.dip)))
     noise = Noise.of(alignment_cost, DEFAULT_COST, rough_turn.noise)
     std = np.full(4, VAGUE_STD)
-    fit = solve(start, std, Inputs(pair=Pair(*pairs, used)), "dip", noise)
+    fit = solve(start, std, Inputs(pair=Pair(field_directions, ups, used)), "dip", noise)
     result, doubt = _aligned(with_fit(result, fit, status), fit, rough.determined)
     return result, [*doubts, doubt]
 

@@ -91,7 +91,7 @@ class Fit(NamedTuple):
     """One part of the state, fitted. `model` has the scale that was learned."""
 
     model: CalibrationModel
-    rows: Inputs
+    rows: Any
     mean: Any
     cov: Float[Any, "size size"]
     errors: Float[Any, "rows k"]
@@ -105,8 +105,9 @@ def solve(start: State, std: Any, rows: Inputs, name: str, noise: Noise) -> Fit:
     floors = {} if noise.least is None else {name: noise.least}
     fit = least_squares(model.observe, start, rows, prior=model.initial()[1], learn_scales=floors)
     fit.status.announce("the calibration")
-    if floors:
-        model = dataclasses.replace(model, **{name: noise.cost.scaled(fit.scales[name])})
+    if fit.scales:
+        learned: dict[str, Any] = {name: noise.cost.scaled(fit.scales[name])}
+        model = dataclasses.replace(model, **learned)
     (part,) = (one for one in rows if one is not None)
     errors = namespace(fit).where(part.used[:, None], fit.residuals[name], 0)
     outliers = (fit.weights[name][:, 0] < _OUTLIER_WEIGHT) & part.used

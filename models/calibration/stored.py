@@ -146,7 +146,7 @@ class Calibration:
             warnings=tuple(dict.fromkeys(kept.warnings + newer.warnings)),
             sensor=newer.sensor or self.sensor,
             temperature_column=newer.temperature_column or self.temperature_column,
-            status=self.status.then(newer.status),
+            status=kept.status.then(newer.status),
             model=newer.model,
             data=newer.data,
         )
@@ -158,13 +158,15 @@ class Calibration:
             for kind in kinds
         }
         # Figures and warnings start with the name of their sensor.
+        warnings = tuple(text for text in self.warnings if not text.startswith(kinds))
         return dataclasses.replace(
             self,
             **models,
             raw=tuple(kind for kind in raw_kinds(self) if kind not in kinds),
             cov={kind: cov for kind, cov in self.cov.items() if kind not in kinds},
             quality={key: x for key, x in self.quality.items() if not key.startswith(kinds)},
-            warnings=tuple(text for text in self.warnings if not text.startswith(kinds)),
+            warnings=warnings,
+            status=est.Status.success() if self.warnings and not warnings else self.status,
         )
 
     def apply(self, recording: io.Recording, *, check: bool = True) -> io.Recording:

@@ -31,7 +31,7 @@ def study() -> est.Study:
         "Gaussian": lambda data, poses: _calibrated(data, poses, **gaussian),
         "Student-t": lambda data, poses: _calibrated(data, poses),
     }
-    conditions = {"poses": [24], "disturbance": [0.0, 0.3]}
+    conditions: dict[str, Any] = {"poses": [24], "disturbance": [0.0, 0.3]}
     return est.Study(simulate, estimators, metrics=_metrics, conditions=conditions)
 
 

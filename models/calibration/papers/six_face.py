@@ -208,4 +208,4 @@ def _regress(
     rows, prior = (inputs, outputs, std), est.Gaussian(_VAGUE * std.max())
     fit = least_squares(_linear_residual, mean, rows, cost=cost, prior=prior)
     fit.status.announce("the gain")
-    return fit.mean * inputs.any(axis=0), fit.cov.reshape(cov.shape)
+    return fit.mean * inputs.any(axis=0), np.asarray(fit.cov).reshape(cov.shape)

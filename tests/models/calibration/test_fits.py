@@ -315,6 +315,8 @@ def test_real_poses(shared_data):
     found = calibration.calibrate_imu(data.t, data.gyr, data.acc, gravity=9.81744)
     assert found.quality["acc_norm_rms"] <= 0.0012
     assert np.degrees(found.quality["gyr_move_rms"]) <= 0.55
+    sensitive = calibration.calibrate_imu(data.t, data.gyr, data.acc, acc_sensitivity=True)
+    assert np.degrees(sensitive.quality["gyr_move_rms"]) <= 1.05 * 0.124
     periods = calibration.still_periods(data.t, data.gyr, data.acc)
     halves, misfits = np.array_split(periods, 2), []
     for fitted, scored in (halves, halves[::-1]):
