@@ -1,6 +1,5 @@
 """Bring the encoders, the IMU and the optical system onto one clock (Ricci, section 5.2)."""
 
-import contextlib
 import dataclasses
 import warnings
 from typing import Any
@@ -21,8 +20,9 @@ from .tracing import solved
 _RATE_STEP, _RATE_SMOOTHING = 0.025, 0.1  # s
 _SLOWEST_TURN = 0.05  # rad/s
 _NEAR = 1.5  # s; about the most by which clocks that are meant to agree differ
-# A far offset must leave at most this share of the variance that the best near one leaves.
-_CLEARLY_BETTER = 0.1
+# A far offset counts only if the best near one leaves this share of the variance unexplained, and
+# it leaves at most that share of what the near one leaves.
+_GOOD_MATCH, _CLEARLY_BETTER = 0.05, 0.2
 _INDEPENDENT = 0.35  # s between smoothed rates whose errors are independent
 _CLEAR_OFFSET = 25.0  # squared standard deviations
 _DELAY_STEP = 0.5  # s
@@ -74,16 +74,19 @@ def synchronize(run: Run, robot: Any) -> Run:
 
 def _matched(t: np.ndarray, signal: Signal, wheels: Signal, name: str) -> np.ndarray:
     """In a drive that repeats, a part matches another part by chance; so the stamps get a say."""
-    try:
-        fit = inertial.synchronize(*signal, *wheels)
-    except ValueError as error:
-        warnings.warn(f"kept the stamps of the {name} as they are: {error}", stacklevel=3)
+    fits, problem = [], None
+    for reach in (_NEAR, None):
+        try:
+            fits.append(inertial.synchronize(*signal, *wheels, max_offset=reach))
+        except ValueError as error:
+            problem = error
+        if fits and 1 - fits[0].correlation ** 2 < _GOOD_MATCH:
+            break
+    if not fits:
+        warnings.warn(f"kept the stamps of the {name} as they are: {problem}", stacklevel=3)
         return t
-    if abs(fit.offset) > _NEAR:
-        with contextlib.suppress(ValueError):
-            near = inertial.synchronize(*signal, *wheels, max_offset=_NEAR)
-            if 1 - fit.correlation**2 > _CLEARLY_BETTER * (1 - near.correlation**2):
-                fit = near
+    near, far = (1 - fits[i].correlation ** 2 for i in (0, -1))
+    fit = fits[-1] if far < _CLEARLY_BETTER * near else fits[0]
     kept, moved = (
         _unexplained(stamps, signal[1], wheels) for stamps in (signal[0], fit(signal[0]))
     )

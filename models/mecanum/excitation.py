@@ -55,10 +55,9 @@ def survey(turn: np.ndarray, travel: np.ndarray, robot: Robot, mount: Mount) -> 
     return Survey(moving, _rough_yaw(motion, travel, mount), idle.T @ idle)
 
 
-def check_explained(errors: Float[np.ndarray, "segments 3"]) -> None:
+def check_explained(errors: Float[np.ndarray, "segments 3"], moving: np.ndarray) -> None:
     """Refuse a fit by its errors, as shares of a usual segment's motion."""
-    sizes = np.linalg.norm(errors, axis=1)
-    sizes = sizes[np.isfinite(sizes)]
+    sizes = np.linalg.norm(errors[moving], axis=1)
     if len(sizes) and (unexplained := np.percentile(sizes, 70)) > _MOST_UNEXPLAINED:
         raise ValueError(
             f"no kinematics fit this drive: {unexplained:.0%} of the motion stays unexplained; "

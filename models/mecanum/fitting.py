@@ -15,7 +15,7 @@ from estimation.arrays import namespace, padded, stop_gradient, take
 
 from . import excitation
 from .model import TRAVELS, CalibrationModel, Segment
-from .robot import Mount, Robot
+from .robot import Mount, Robot, pseudo_inverse
 from .segments import Segments
 from .tracing import decided, number, solved
 
@@ -27,7 +27,7 @@ _MOUNT_SPREAD = (0.2, 0.2, 0.3)  # m, m, rad
 _HELD = 1e-4  # of the prior's spread, for wheels that keep their geometry
 # The learning starts wide, so that a robust cost rejects nothing while the geometry is far off.
 _FIRST_NOISE = 0.05
-_LEAST_NOISE = 1e-4  # of the first
+_LEAST_NOISE = 5e-6
 _TOLERANCE = 1e-2  # standard deviations
 _DEFAULT_DOF = 4.0
 # How an IMU's errors of place and of heading grow with the time since it last stood still.
@@ -89,22 +89,25 @@ def fit_geometry(
     model = _model(robot, xp.array([mount.x, mount.y, yaw]), cost, wheels)
     data, pose, usual = _data(pieces, steps, survey, robot, optical)
 
-    fit = first = solved(_smooth, model, data, pose, np.asarray(_FIRST_NOISE))
-    xp = namespace(fit)
-    errors = xp.hstack([fit.residuals[name] for name in TRAVELS]) / usual
-    status = status.then(est.Status.of_check(excitation.check_explained, errors))
-    whitened = _whitened(fit)
+    fit = first = solved(_smooth, model, data, pose, model.changes, np.asarray(_FIRST_NOISE))
+    xp, inverse = namespace(fit), pseudo_inverse(model.kinematics(fit.changes))
+    errors, whitened = (data.u.travel - data.u.turn @ inverse.T) / usual, _whitened(fit)
+    moving = data.u.moving & data.active
+    status = status.then(est.Status.of_check(excitation.check_explained, errors, moving))
     cov = _widened(fit.cov, model.prior.scale, whitened)
     if optical:
-        lost = _slipped(xp.nan_to_num(errors), whitened) | padded(
-            steps.breaks > _ROUNDING, len(pose), False
-        )
+        # With the wheels at rest, the robot may be pushed or the reference may jump.
+        outlying = (abs(whitened) > _OUTLIER).any(axis=1) | ~moving
+        lost = outlying & _lasting(errors * data.active[:, None])
+        lost |= padded(steps.breaks > _ROUNDING, len(pose), False)
         # Of real wheels' errors, most are in the direction in which they move.
         motion = (data.u.travel / usual) ** 2
         spread = xp.sqrt(motion + _CROSSTALK * (1 + motion.sum(axis=1, keepdims=True)))
         inputs = data.u._replace(lost=lost[:, None] * _LOST * usual, spread=spread * usual)
         data = eqx.tree_at(lambda data: (data.y["pose"], data.u), data, (pose, inputs))
-        fit = solved(_smooth, model, data, pose, xp.asarray(_DRIFT_SHARE * first.drift))
+        least_drift = xp.asarray(_DRIFT_SHARE * first.drift)
+        model = dataclasses.replace(model, noise=first.model.noise | {"pose": least_drift})
+        fit = solved(_smooth, model, data, pose, first.changes, least_drift)
         cov += xp.outer(fit.changes - first.changes, fit.changes - first.changes)
     solving = first.status.then(fit.status) if optical else fit.status
     solving.announce("the geometry")
@@ -112,15 +115,19 @@ def fit_geometry(
 
 
 @est.cached_jit
-def _smooth(model: CalibrationModel, data: est.Data, pose: Any, least_drift: Any) -> Fit:
+def _smooth(
+    model: CalibrationModel, data: est.Data, pose: Any, guess: Any, least_drift: Any
+) -> Fit:
+    least = dict.fromkeys(model.noise, _LEAST_NOISE) | {"pose": least_drift}
+    # The stated noise is only where the learning starts.
+    model = dataclasses.replace(model, noise=stop_gradient(model.noise))
     result: Any = est.smooth(
         model,
         data,
         est.GaussNewton(tolerance=_TOLERANCE, exact_curvature=False),
         static=model.priors,
-        initial=pose,
-        learn_scales=dict.fromkeys(model.noise, _LEAST_NOISE)
-        | {"pose": least_drift / _FIRST_NOISE},
+        starts=[est.Start(states=pose, fields={"changes": stop_gradient(guess)})],
+        learn_scales={name: least[name] / level for name, level in model.noise.items()},
         throw=False,
     )
     noise = {name: level * result.scales[name] for name, level in model.noise.items()}
@@ -231,9 +238,9 @@ def _widened(cov: Any, prior_factor: Any, whitened: Any) -> Any:
     return (1 + excess) * cov @ xp.linalg.solve(prior + excess * cov, prior)
 
 
-def _slipped(errors: Any, whitened: Any) -> Bool[Any, " rows"]:
+def _lasting(errors: Any) -> Bool[Any, " rows"]:
     """The next segments undo the error that a lag between the clocks causes, but not a slip's."""
     xp = namespace(errors)
     lasting = xp.stack([xp.convolve(x, np.ones(_SLIP_ROWS), "same") for x in errors.T], axis=1)
     smaller = xp.minimum((errors**2).sum(axis=1), (lasting**2).sum(axis=1))
-    return (abs(whitened) > _OUTLIER).any(axis=1) & (smaller > _LEAST_SLIP**2)
+    return smaller > _LEAST_SLIP**2
