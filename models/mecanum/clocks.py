@@ -14,7 +14,7 @@ from estimation import arrays, inertial
 from .planar import as_complex
 from .preprocessing import clean_pose
 from .robot import Robot, as_robot
-from .run import Run, check_run, interpolate
+from .run import Run, check_run, interpolate, on_time
 from .tracing import solved
 
 _RATE_STEP, _RATE_SMOOTHING = 0.025, 0.1  # s
@@ -27,6 +27,7 @@ _INDEPENDENT = 0.35  # s between smoothed rates whose errors are independent
 _CLEAR_OFFSET = 25.0  # squared standard deviations
 _DELAY_STEP = 0.5  # s
 _FEWEST_STEPS = 20
+_ON_TIME = 0.9  # of the readings; with fewer, the stamps are too rough to show delays
 _CLEAR_DELAYS = 10.0  # squared standard deviations for each wheel
 _LEAST_DELAY = 0.02  # of a sampling period
 
@@ -131,7 +132,7 @@ def wheel_delays(run: Run, robot: Robot) -> Float[np.ndarray, " wheels"]:
     grid = np.arange(run.t[0], run.t[-1], max(_DELAY_STEP, 2 * period))
     turns = np.diff(interpolate(run.t, run.wheel_angle, grid), axis=0)
     moving = turns.any(axis=1)
-    if not redundant.size or moving.sum() < _FEWEST_STEPS:
+    if not redundant.size or moving.sum() < _FEWEST_STEPS or on_time(run.t).mean() < _ON_TIME:
         return np.zeros(count)
     rates = _wheel_rates(run, grid)
     turns, changes = turns[moving], np.diff(rates, axis=0)[moving]

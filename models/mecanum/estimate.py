@@ -27,6 +27,8 @@ from .stops import imu_tilt, inertial_segments
 from .stored import Calibration
 from .tracing import number, solved
 
+_BRIEF_SLIP = 1.0  # s
+_ROUGH_ACC = 0.02  # m/s²/√Hz; in a second, as much speed as a slight slip adds
 _MOST_SLIP = 0.25  # of the readings
 _TOLERANCE = 1e-2  # standard deviations
 _LEAST_SLOPE = 1e-3  # of the largest; the parameters that are held fall below it
@@ -43,7 +45,8 @@ def navigate(
 ) -> Navigation:
     """Estimate the chassis's path from the wheels, and from the IMU if the run has one.
 
-    The streams must share a clock: see `synchronize`. An optical pose in the run is not used.
+    The streams must share a clock: see `synchronize`. An optical pose in the run is not used, nor,
+    with a warning, is an IMU that is too slow to help.
     Everything but the stamps may be traced; errors and warnings are then the result's `status`.
 
     Args:
@@ -55,7 +58,13 @@ def navigate(
             multiplies their own.
     """
     robot = as_robot(robot)
-    status, imu = check_run(run, robot), run.gyr is not None
+    status, imu = check_run(run, robot), prepare.imu_is_usable(run)
+    if run.gyr is not None and not imu:
+        warnings.warn(
+            f"only the wheels are used: over a quarter of the IMU's steps are longer than "
+            f"{prepare.SLOWEST_IMU_STEP:g} s, so it would make the path worse",
+            stacklevel=2,
+        )
     if imu:
         status = status.then(prepare.check_imu(run, robot.imu))
     data, read = (prepare.inertial_data if imu else prepare.wheel_data)(run, robot)
@@ -65,14 +74,21 @@ def navigate(
 
     found = take(found, slice(len(read)))
     share = found["slip"][read].any(axis=1).mean()
-    if not is_traced(share) and share > _MOST_SLIP:
-        warnings.warn(
-            f"wheels seem to slip {share:.0%} of the time; more likely the calibration, the IMU's "
-            "mount or the clocks are wrong, or the noise is set too low",
-            stacklevel=2,
-        )
     found["slip"] = found["slip"][latest(read)]
-    status = status.then(solving).flagged(share > _MOST_SLIP, est.Cause.MISFIT)
+    seconds = found["slip"].any(axis=1) @ data.dt
+    doubts = {
+        "wheels seem to slip {share:.0%} of the time; more likely the calibration, the IMU's "
+        "mount or the clocks are wrong, or the noise is set too low": share > _MOST_SLIP,
+        "wheels slip for {seconds:.1f} s, and the accelerometer is too noisy to bridge that; the "
+        "path may be further off than its covariance says": imu
+        & (seconds > _BRIEF_SLIP)
+        & (model.noise["acc"] > _ROUGH_ACC),
+    }
+    status = status.then(solving)
+    for text, holds in doubts.items():
+        status = status.flagged(holds, est.Cause.MISFIT)
+        if not is_traced((holds, share)) and holds:
+            warnings.warn(text.format(share=share, seconds=seconds), stacklevel=2)
     return Navigation(t=data.t, **found, model=model, data=data, status=status)
 
 
@@ -99,7 +115,7 @@ def calibrate(
         sync: whether to `synchronize` each run first.
         noise: the IMU's.
         cost: the kind of the errors between the wheels and the reference; by default Student-t.
-            Their size is learned from the drive, so the cost's scale only sets where that starts.
+            Their size is learned from the drive, and the cost's scale multiplies it in `cov`.
     """
     drives, robot = [runs] if isinstance(runs, Run) else list(runs), as_robot(nominal)
     if not drives:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 import estimation as est
-from estimation.arrays import namespace, padded, stop_gradient, take
+from estimation.arrays import is_traced, namespace, padded, stop_gradient, take
 
 from . import excitation
 from .model import TRAVELS, CalibrationModel, Segment
@@ -36,7 +36,9 @@ _OUTLIER = 10.0  # scales; that of a robust cost is about half the deviation of 
 _LEAST_SLIP = 0.1  # of a usual segment's motion
 _SLIP_ROWS = 5
 _CROSSTALK = 0.04  # of the variance in the direction of motion
-_DRIFT_SHARE = 0.5  # of the first fit's drift: the least scale of the poses in the second
+# The least scales of the second round: the poses' as a share of the first round's drift, and the
+# segments' as a multiple of their first, since the poses repeat much of what they tell.
+_DRIFT_SHARE, _DISCOUNT = 0.5, 2.0
 _LOST = 10.0  # usual segments; a pose this uncertain starts afresh
 _ROUNDING = 1e-3
 
@@ -68,6 +70,16 @@ class Fit(NamedTuple):
         )
 
 
+class _Problem(NamedTuple):
+    """`pose` and `changes` are first guesses, and `least` bounds each learned scale."""
+
+    model: CalibrationModel
+    data: est.Data
+    pose: Float[Any, "rows 3"]
+    changes: Float[Any, " changes"]
+    least: dict[str, Float[Any, ""]]
+
+
 def fit_geometry(
     pieces: list[Segments], robot: Robot, mount: Mount, cost: Any, *, optical: bool, wheels: bool
 ) -> Fit:
@@ -86,39 +98,56 @@ def fit_geometry(
     survey, status = decided(excitation.survey, nothing, steps.turn, steps.travel, robot, mount)
     # The survey's number has no gradient, which the mount's own yaw must keep.
     yaw = mount.yaw - stop_gradient(mount.yaw) + survey.yaw
-    model = _model(robot, xp.array([mount.x, mount.y, yaw]), cost, wheels)
+    cost = cost or est.StudentT(1.0, dof=_DEFAULT_DOF)
+    kind = eqx.tree_at(lambda cost: cost.scale, cost, np.ones(()))
+    model = _model(robot, xp.array([mount.x, mount.y, yaw]), kind, wheels)
     data, pose, usual = _data(pieces, steps, survey, robot, optical)
 
-    fit = first = solved(_smooth, model, data, pose, model.changes, np.asarray(_FIRST_NOISE))
-    xp, inverse = namespace(fit), pseudo_inverse(model.kinematics(fit.changes))
-    errors, whitened = (data.u.travel - data.u.turn @ inverse.T) / usual, _whitened(fit)
-    moving = data.u.moving & data.active
-    status = status.then(est.Status.of_check(excitation.check_explained, errors, moving))
-    cov = _widened(fit.cov, model.prior.scale, whitened)
-    if optical:
-        # With the wheels at rest, the robot may be pushed or the reference may jump.
-        outlying = (abs(whitened) > _OUTLIER).any(axis=1) | ~moving
-        lost = outlying & _lasting(errors * data.active[:, None])
-        lost |= padded(steps.breaks > _ROUNDING, len(pose), False)
-        # Of real wheels' errors, most are in the direction in which they move.
-        motion = (data.u.travel / usual) ** 2
-        spread = xp.sqrt(motion + _CROSSTALK * (1 + motion.sum(axis=1, keepdims=True)))
-        inputs = data.u._replace(lost=lost[:, None] * _LOST * usual, spread=spread * usual)
-        data = eqx.tree_at(lambda data: (data.y["pose"], data.u), data, (pose, inputs))
-        least_drift = xp.asarray(_DRIFT_SHARE * first.drift)
-        model = dataclasses.replace(model, noise=first.model.noise | {"pose": least_drift})
-        fit = solved(_smooth, model, data, pose, first.changes, least_drift)
-        cov += xp.outer(fit.changes - first.changes, fit.changes - first.changes)
-    solving = first.status.then(fit.status) if optical else fit.status
+    least = dict.fromkeys(model.noise, np.asarray(_LEAST_NOISE)) | {"pose": model.noise["pose"]}
+    problem = _Problem(model, data, pose, model.changes, least)
+    breaks = padded(steps.breaks > _ROUNDING, len(pose), False)
+
+    def one_round(problem: _Problem, _: None = None) -> tuple[_Problem, Fit]:
+        fit = solved(_smooth, problem)
+        return _with_poses(fit, pose, usual, breaks), fit
+
+    if not optical:
+        first = fit = solved(_smooth, problem)
+    elif is_traced(problem):
+        # A loop, so that the smoother and its gradient are compiled once.
+        both = jax.lax.scan(one_round, problem, length=2)[1]
+        first, fit = take(both, 0), take(both, 1)
+    else:
+        problem, first = one_round(problem)
+        fit = solved(_smooth, problem)
+    moving, shift = data.u.moving & data.active, fit.changes - first.changes
+    explained = est.Status.of_check(excitation.check_explained, _errors(first, usual), moving)
+    solving = first.status.then(fit.status)
     solving.announce("the geometry")
-    return fit._replace(cov=cov, status=status.then(solving), idle=survey.idle)
+    variance = cost.scale**2 * _repetition(_whitened(first))
+    cov = _reweighed(first.cov, model.prior.scale, variance) + shift[:, None] * shift
+    return fit._replace(cov=cov, status=status.then(explained).then(solving), idle=survey.idle)
+
+
+def _with_poses(fit: Fit, pose: Any, usual: Any, breaks: Any) -> _Problem:
+    """The problem of the second round. Its pose starts afresh after each slip."""
+    xp, u = namespace(fit), fit.data.u
+    # With the wheels at rest, the robot may be pushed or the reference may jump.
+    outlying = (abs(_whitened(fit)) > _OUTLIER).any(axis=1) | ~u.moving
+    lost = breaks | (outlying & _lasting(_errors(fit, usual) * fit.data.active[:, None]))
+    # Of real wheels' errors, most are in the direction in which they move.
+    motion = (u.travel / usual) ** 2
+    spread = xp.sqrt(motion + _CROSSTALK * (1 + motion.sum(axis=1, keepdims=True)))
+    inputs = u._replace(lost=lost[:, None] * _LOST * usual, spread=spread * usual)
+    data = eqx.tree_at(lambda data: (data.y["pose"], data.u), fit.data, (pose, inputs))
+    least = {name: xp.asarray(_DISCOUNT * level) for name, level in fit.model.noise.items()}
+    least["pose"] = xp.asarray(_DRIFT_SHARE * fit.drift)
+    return _Problem(dataclasses.replace(fit.model, noise=least), data, pose, fit.changes, least)
 
 
 @est.cached_jit
-def _smooth(
-    model: CalibrationModel, data: est.Data, pose: Any, guess: Any, least_drift: Any
-) -> Fit:
-    least = dict.fromkeys(model.noise, _LEAST_NOISE) | {"pose": least_drift}
+def _smooth(problem: _Problem) -> Fit:
+    model, data, pose, guess, least = problem
     # The stated noise is only where the learning starts.
     model = dataclasses.replace(model, noise=stop_gradient(model.noise))
     result: Any = est.smooth(
@@ -171,7 +200,7 @@ def _model(robot: Robot, mount: Any, cost: Any, wheels: bool) -> CalibrationMode
             stop_gradient(robot.kinematics) if xp is not np else robot.kinematics
         )[0][:, 3:],
         noise=dict.fromkeys(sensors, np.asarray(_FIRST_NOISE)),  # type: ignore[arg-type]
-        cost=est.StudentT(1.0, dof=_DEFAULT_DOF) if cost is None else cost,
+        cost=cost,
     )
 
 
@@ -219,6 +248,12 @@ def _data(
     return data, padded(pose, len(data.dt)), usual
 
 
+def _errors(fit: Fit, usual: Any) -> Float[Any, "rows 3"]:
+    """Of every segment's travel, as shares of a usual one's."""
+    u = fit.data.u
+    return (u.travel - u.turn @ pseudo_inverse(fit.model.kinematics(fit.changes)).T) / usual
+
+
 def _whitened(fit: Fit) -> Float[Any, "rows wheels"]:
     """The segments' residuals in standard deviations, or zero."""
     u, noise, xp = fit.data.u, fit.model.noise, namespace(fit)
@@ -226,16 +261,21 @@ def _whitened(fit: Fit) -> Float[Any, "rows wheels"]:
     parts = [
         xp.nan_to_num(x) / (noise[name] * sizes[name][:, None]) for name, x in fit.residuals.items()
     ]
-    return xp.hstack(parts) / fit.model.cost.scale
+    return xp.hstack(parts)
 
 
-def _widened(cov: Any, prior_factor: Any, whitened: Any) -> Any:
+def _repetition(whitened: Any) -> Float[Any, ""]:
     """Neighbouring segments with like errors hold less information than their number suggests."""
-    xp = namespace(cov, whitened)
+    xp = namespace(whitened)
     errors = xp.where(abs(whitened) < _OUTLIER, whitened, 0)
     lagged = (errors[1:] * errors[:-1]).sum(axis=0) / ((errors**2).sum(axis=0) + 1e-12)
-    excess, prior = 2 * xp.maximum(lagged.max(), 0), prior_factor @ prior_factor.T
-    return (1 + excess) * cov @ xp.linalg.solve(prior + excess * cov, prior)
+    return 1 + 2 * xp.maximum(lagged.max(), 0)
+
+
+def _reweighed(cov: Any, prior_factor: Any, variance: Any) -> Any:
+    """The posterior covariance if the data's variance were this many times as large."""
+    prior, solve = prior_factor @ prior_factor.T, namespace(cov, variance).linalg.solve
+    return variance * cov @ solve(prior + (variance - 1) * cov, prior)
 
 
 def _lasting(errors: Any) -> Bool[Any, " rows"]:

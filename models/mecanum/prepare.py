@@ -14,11 +14,11 @@ from .model import Encoders, InertialInput, InertialModel, WheelInput, WheelMode
 from .noise import GAUSSIAN_DOF, Noise
 from .preprocessing import angle_noise
 from .robot import Mount, Robot
-from .run import Run, interpolate, running_sum
+from .run import Run, interpolate, on_time, running_sum
 
 LONGEST_WINDOW = 0.5  # s between two wheel readings that the IMU can still bridge
 UNREAD = Encoders(0.0, 0.0)  # type: ignore[arg-type]
-_BURST = 0.25  # of a longish step
+SLOWEST_IMU_STEP = 0.15  # s
 _LEAST_UPRIGHT = 0.85  # the cosine of the largest tilt of a rightly mounted IMU
 
 
@@ -83,19 +83,22 @@ def step_means(t: np.ndarray, samples: Any) -> tuple[Any, Any]:
 def wheel_data(run: Run, robot: Robot) -> tuple[est.Data, np.ndarray]:
     """One row per wheel reading, and which rows have a rate: all but the first."""
     interval = np.arange(len(run.t)) - 1
-    found = wheel_rates(run.t, run.wheel_angle, angle_noise(run, robot))
+    rows = on_time(run.t) | (interval < 0)
+    angles = interpolate(run.t[rows], run.wheel_angle[rows], run.t)
+    found = wheel_rates(run.t, angles, angle_noise(run, robot))
     measured, inputs = _placed(found[0], interval, np.nan), _placed(found, interval, 0.0)
     return est.Data(run.t, {"wheels": tuple(measured.T)}, WheelInput(*inputs)), interval >= 0
 
 
-def readings_taken(run: Run) -> Bool[np.ndarray, " n"]:
-    """The last wheel reading before each IMU sample.
+def imu_is_usable(run: Run) -> bool:
+    """An IMU that is often silent for long misses more motion than the wheels get wrong."""
+    return run.gyr is not None and np.percentile(np.diff(run.imu_t), 75) <= SLOWEST_IMU_STEP
 
-    Readings that are stamped on arrival come in bursts, of which only the last is on time.
-    """
+
+def readings_taken(run: Run) -> Bool[np.ndarray, " n"]:
+    """The last wheel reading that is on time before each IMU sample."""
     t, rows = run.imu_t, np.searchsorted(run.imu_t, run.t)
-    burst = np.diff(run.t, append=np.inf) < _BURST * np.percentile(np.diff(run.t), 75)
-    taken = (run.t >= t[0]) & (rows < len(t)) & ~burst
+    taken = (run.t >= t[0]) & (rows < len(t)) & on_time(run.t)
     taken[taken] = np.diff(rows[taken], append=len(t)) > 0
     return taken
 

@@ -8,7 +8,7 @@ import numpy as np
 from estimation.arrays import namespace
 
 from .noise import Noise
-from .prepare import aligned, readings_taken, wheel_rates
+from .prepare import aligned, imu_is_usable, readings_taken, wheel_rates
 from .preprocessing import angle_noise
 from .robot import as_robot
 from .run import Run, check_run
@@ -24,12 +24,13 @@ _ROLLING = 0.25  # of the mean square of the wheels' rates
 def measure_noise(run: Run, robot: Any) -> Noise:
     """The default `Noise`, with every level raised that the readings show to be clearly higher.
 
-    It judges `gyr`, `acc`, `rocking` and `creep`. Vibration, motion that is too quick for the IMU's
+    It judges `gyr`, `acc`, `rocking` and `creep`, and widens `wheel_rate` for a rough IMU.
+    Vibration, motion that is too quick for the IMU's
     rate and the jitter of the stamps all count as noise. Without an IMU it gives the defaults.
     """
     robot, usual = as_robot(robot), Noise()
     check_run(run, robot)
-    if run.gyr is None or (taken := readings_taken(run)).sum() < _FEWEST_SAMPLES:
+    if not imu_is_usable(run) or (taken := readings_taken(run)).sum() < _FEWEST_SAMPLES:
         return usual
     xp, imu = namespace(vars(run), robot), _roughness(aligned(run, robot.imu))
     scatter, root_step = xp.percentile(imu, 75, axis=0), np.sqrt(np.median(np.diff(run.imu_t)))
@@ -52,7 +53,12 @@ def measure_noise(run: Run, robot: Any) -> Noise:
         name: number(xp.where(x > _CLEARLY_ABOVE * getattr(usual, name), x, getattr(usual, name)))
         for name, x in measured.items()
     }
-    return dataclasses.replace(usual, **raised)
+    # The wheels are compared with the IMU's means over their interval, so its noise counts there.
+    span, gains = np.median(np.diff(run.t[taken])), (robot.kinematics**2).mean(axis=0)
+    added = gains[2] * (raised["gyr"] ** 2 - usual.gyr**2) / span
+    added += gains[0] * (raised["acc"] ** 2 - usual.acc**2) * span / 3
+    wheel_rate = number(usual.wheel_rate * xp.sqrt(1 + added / usual.wheel_rate**2))
+    return dataclasses.replace(usual, wheel_rate=wheel_rate, **raised)
 
 
 def _roughness(values: Any) -> Any:

@@ -4,12 +4,14 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 import estimation as est
 from estimation.arrays import concrete, is_traced, namespace
 
 from .robot import Robot
+
+_BURST = 0.25  # of a longish step
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,6 +91,11 @@ def check_run(run: Run, robot: Robot) -> est.Status:
     readings = [x for x in (run.wheel_angle, run.gyr, run.acc) if is_traced(x)]
     missing = sum((~namespace(x).isfinite(x)).sum() for x in readings) > 0
     return est.Status.success().flagged(missing, est.Cause.INPUT_NOT_FINITE)
+
+
+def on_time(t: np.ndarray) -> Bool[np.ndarray, " n"]:
+    """Readings that are stamped on arrival come in bursts, of which only the last is on time."""
+    return np.diff(t, append=np.inf) >= _BURST * np.percentile(np.diff(t), 75)
 
 
 def interpolate(t: np.ndarray, values: Any, new_t: np.ndarray) -> Any:

@@ -12,7 +12,6 @@ from estimation.cli import Reader, note, reader_options
 from ...calibration import calibration_option
 
 if TYPE_CHECKING:
-    from ..noise import Noise
     from ..run import Run
 
 app = typer.Typer(
@@ -91,6 +90,7 @@ def calibrate(
     import numpy as np
 
     from .. import estimate
+    from ..noise import Noise
     from . import outputs
     from .logs import read_any_robot
 
@@ -98,7 +98,7 @@ def calibrate(
         if files and len(files) != len(logs):
             raise ValueError(f"there are {len(logs)} logs but {len(files)} of --{name}")
     plot = _checked_outputs(out, plot, None, [robot, *logs, *(pose or ()), *(imu or ())])
-    nominal, levels = read_any_robot(robot), _noise(noise)
+    nominal, levels = read_any_robot(robot), Noise(**_levels(noise))
     layout = wheel_columns, wheel_unit, increments, pose_columns, topic
     runs = [
         _read(log, nominal, pose and pose[i], imu and imu[i], layout, reader, sync)
@@ -158,19 +158,29 @@ def navigate(
     import numpy as np
 
     from .. import estimate
+    from ..noise import Noise
     from ..planar import mounted
+    from ..prepare import imu_is_usable
+    from ..roughness import measure_noise
     from . import outputs
     from .logs import read_any_robot
 
     plot = _checked_outputs(out, plot, states, [robot, log, *filter(None, [imu, pose])])
-    known, levels = read_any_robot(robot), _noise(noise)
+    known, given = read_any_robot(robot), _levels(noise)
     layout = wheel_columns, wheel_unit, increments, pose_columns, topic
     run = _read(log, known, pose, imu, layout, reader, sync)
     if wheels_only:
         run = dataclasses.replace(run, gyr=None, acc=None, imu_t=None)
     elif run.gyr is None:
         note(f"note: {log.name}: there is no IMU, so only the wheels are used")
-    start = outputs.chassis_start(run, known.marker, (run.t if run.gyr is None else run.imu_t)[0])
+    start = outputs.chassis_start(
+        run, known.marker, (run.imu_t if imu_is_usable(run) else run.t)[0]
+    )
+    levels = dataclasses.replace(measure_noise(run, known), **given)
+    if raised := [
+        f"{k}={x:.2g}" for k, x in vars(levels).items() if x != given.get(k, getattr(Noise, k))
+    ]:
+        note(f"note: {log.name}: raised the noise to {', '.join(raised)} (--noise sets it)")
     found = estimate.navigate(run, known, causal=causal, noise=levels, start=start)
     outputs.write_tum(out, found)
     if states is not None:
@@ -187,7 +197,7 @@ def navigate(
     if run.pose is not None and len(errors := outputs.position_errors(run, found.t, path)):
         print(f"against the optical pose: {np.sqrt(np.mean(errors**2)):.3f} m RMS")
     paths = {"odometry": outputs.reckoned(run, known), "navigation": path}
-    outputs.plot_paths(plot, [(log.name, run, paths)], path[found.slip.any(axis=1)])
+    outputs.plot_paths(plot, [(log.name, run, paths)], found, path)
     note(f"wrote {', '.join(str(file) for file in (out, states) if file)} and {plot}")
 
 
@@ -207,7 +217,7 @@ def _checked_outputs(out: Path, plot: Path | None, extra: Path | None, inputs: l
     return plot
 
 
-def _noise(entries: list[str] | None) -> "Noise":
+def _levels(entries: list[str] | None) -> dict[str, float]:
     from ..noise import Noise
 
     names, levels = [field.name for field in dataclasses.fields(Noise)], {}
@@ -219,7 +229,8 @@ def _noise(entries: list[str] | None) -> "Noise":
             levels[name] = float(value)
         except ValueError:
             raise ValueError(f"--noise takes NAME=NUMBER, not {entry!r}") from None
-    return Noise(**levels)
+    Noise(**levels)  # for its checks
+    return levels
 
 
 def _read(

@@ -14,6 +14,9 @@ from ..planar import as_complex, mounted, odometry
 from ..robot import Mount, Robot
 from ..run import Run, interpolate
 
+_ELLIPSES = 8
+_RADIUS_95 = 2.448  # standard deviations, in two dimensions
+
 
 def write_tum(path: Path, found: Navigation) -> Path:
     """Lines of `t x y z qx qy qz qw`, as the TUM benchmark's tools and evo read them."""
@@ -62,9 +65,15 @@ def position_errors(run: Run, t: np.ndarray, path: np.ndarray) -> np.ndarray:
 
 
 def plot_paths(
-    path: Path, panels: Sequence[tuple[str, Run, Mapping[str, np.ndarray]]], slips: Any = None
+    path: Path,
+    panels: Sequence[tuple[str, Run, Mapping[str, np.ndarray]]],
+    found: Navigation | None = None,
+    places: Any = None,
 ) -> Path:
-    """One panel per (title, run, paths by label), with the run's optical pose beneath."""
+    """One panel per (title, run, paths by label), with the run's optical pose beneath.
+
+    The slips and the uncertainty of `found` are drawn at its rows of `places`.
+    """
     columns = min(len(panels), 3) if len(panels) != 4 else 2
     rows = -(-len(panels) // columns)
     size = (max(3.8 * columns, 6.5), 3.7 * rows + (1.8 if columns == 1 else 0.4))
@@ -75,13 +84,29 @@ def plot_paths(
             axes.plot(*seen[:, :2].T, color="0.75", lw=3, label="optical reference")
         for label, poses in paths.items():
             axes.plot(*poses[:, :2].T, lw=1.2, label=label)
-        if slips is not None and len(slips):
-            axes.plot(*slips[:, :2].T, ".", color="black", ms=3, label="slip")
+        axes.plot(
+            *next(iter(paths.values()))[0, :2], "o", color="black", mfc="white", label="start"
+        )
+        if found is not None:
+            _draw_doubts(axes, found, places[:, :2])
         axes.set_title(title, fontsize=10, parse_math=False)
         axes.set(xlabel="x (m)", ylabel="y (m)")
         axes.set_aspect("equal", adjustable="datalim")
     for axes in grid[len(panels) :]:
         axes.set_visible(False)
     handles, labels = grid[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=3 if found else 4, frameon=False
+    )
     return report.save_figure(path, figure)
+
+
+def _draw_doubts(axes: Any, found: Navigation, places: np.ndarray) -> None:
+    if (slipping := found.slip.any(axis=1)).any():
+        axes.plot(*places[slipping].T, ".", color="black", ms=3, label="slip")
+    angles = np.linspace(0, 2 * np.pi, 60)
+    circle = _RADIUS_95 * np.stack([np.cos(angles), np.sin(angles)])
+    for i, row in enumerate(np.linspace(0, len(places) - 1, _ELLIPSES + 1).astype(int)[1:]):
+        variances, directions = np.linalg.eigh(found.cov[row, :2, :2])
+        outline = places[row, :, None] + directions * np.sqrt(variances.clip(0)) @ circle
+        axes.plot(*outline, color="0.55", lw=0.6, label=None if i else "95 % region")

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import estimation as est
 from estimation.models import mecanum
+from shortfalls import short
 
 HERE = Path(__file__).parent
 ROBOTS = HERE.parents[2] / "configs" / "robots"
@@ -48,6 +49,22 @@ def test_slip_gaps_and_jumps_of_the_reference_do_not_bias_the_fit():
     pose[:, 2] = np.angle(np.exp(1j * pose[:, 2]))
     found = mecanum.calibrate([mecanum.Run(run.t, angles, pose=pose)], NOMINAL)
     assert_allclose(found.kinematics, TRUE, rtol=4e-3)
+
+
+def test_a_push_while_the_wheels_stand_still_does_not_bend_the_fit():
+    drive = mecanum.simulate(duration=100, seed=6)
+    run = optical_only(drive.run)
+    pose = run.pose + np.outer(np.clip(run.pose_t - 0.6, 0, 0.3), [0.4, 0, 0])
+    found = mecanum.calibrate(dataclasses.replace(run, pose=pose), drive.nominal, sync=False)
+    assert_allclose(found.kinematics, drive.robot.kinematics_at(drive.robot.marker), atol=0.03)
+
+
+def test_a_trace_names_the_step_that_it_cannot_take():
+    run = wandering()
+    with pytest.raises(TypeError, match=r"mecanum\.synchronize first"):
+        jax.jit(lambda x: mecanum.calibrate(dataclasses.replace(run, pose=x), NOMINAL))(run.pose)
+    with pytest.raises(TypeError, match="close over them"):
+        jax.jit(lambda t: mecanum.Run(t, run.wheel_angle).t)(run.t)
 
 
 @pytest.mark.parametrize(
@@ -148,19 +165,28 @@ def position_errors(run, found):
 
 
 @pytest.mark.parametrize(
-    ("name", "published"),
+    ("name", "published", "achieved"),
     [
-        ("omni4_circular_231220200510", 0.037665),
-        ("omni4_circular_231220200502", 0.04831),
-        ("omni4_square_080920201205", 0.052558),
+        ("omni4_circular_231220200510", 0.037665, 0.013),
+        ("omni4_circular_231220200502", 0.04831, 0.044),
+        ("omni4_square_080920201205", 0.052558, 0.048),
     ],
 )
-def test_optiodom_is_at_least_as_good_as_published(shared_data, name, published):
+def test_optiodom_is_at_least_as_good_as_published(shared_data, name, published, achieved):
     robot = mecanum.load_robot(ROBOTS / "optiodom_omni4.toml")
     files = sorted((shared_data / "mecanum/optiodom" / name).glob("run*.csv"))
     runs = [mecanum.read_run(file, robot) for file in files]
     found = mecanum.calibrate(runs, robot.kinematics)
-    assert max(position_errors(run, found).max() for run in runs) <= published
+    assert max(position_errors(run, found).max() for run in runs) <= min(published, 1.05 * achieved)
+
+
+@short("measured 0.098")
+def test_optiodom_with_three_wheels(shared_data):
+    robot = mecanum.load_robot(ROBOTS / "optiodom_omni3.toml")
+    files = sorted((shared_data / "mecanum/optiodom").glob("omni3*/run*.csv"))
+    runs = [mecanum.read_run(file, robot) for file in files]
+    found = mecanum.calibrate(runs, robot)
+    assert max(position_errors(run, found).max() for run in runs) <= 1.05 * 0.088
 
 
 def test_polimi_generalises_to_a_run_left_out(shared_data):
@@ -172,5 +198,5 @@ def test_polimi_generalises_to_a_run_left_out(shared_data):
     everything = mecanum.calibrate(runs, robot)
     for run in runs:
         others = mecanum.calibrate([other for other in runs if other is not run], robot)
-        assert np.sqrt(np.mean(position_errors(run, everything) ** 2)) <= 0.10
-        assert np.sqrt(np.mean(position_errors(run, others) ** 2)) <= 0.15
+        assert np.sqrt(np.mean(position_errors(run, everything) ** 2)) <= 1.05 * 0.056
+        assert np.sqrt(np.mean(position_errors(run, others) ** 2)) <= 1.05 * 0.098

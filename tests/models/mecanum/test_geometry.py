@@ -55,6 +55,8 @@ def test_odometry_follows_a_circle_exactly_however_coarse_the_steps():
         ({"radius": [0.1, 0.1]}, "there are 4 wheels"),
         ({"roller": 45}, "roller must lie within"),
         ({"roller": 0.0}, "cannot tell forward, sideways and turning"),
+        ({"roller": 0.0}, "without rollers.* not supported"),
+        ({"position": [[0, 0.1], [0, -0.1]]}, "Two wheels.* not supported"),
         ({"heading": np.nan}, "heading must be finite"),
         ({"names": "aabb"}, "different names"),
     ],

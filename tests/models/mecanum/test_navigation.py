@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import math
 
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import estimation as est
 from estimation.models import mecanum
 
 GAUSSIAN = mecanum.Noise(dof=math.inf)
@@ -121,3 +123,52 @@ def test_a_wrong_mount_or_unit_is_named(drive):
         mecanum.navigate(dataclasses.replace(drive.run, acc=drive.run.acc / 9.81), drive.robot)
     with pytest.raises(ValueError, match="Synchronize"):
         mecanum.navigate(dataclasses.replace(drive.run, imu_t=drive.run.imu_t + 99), drive.robot)
+
+
+def test_a_cost_sets_the_kind_of_noise_and_multiplies_its_scale(drive):
+    def final(**options):
+        found = mecanum.navigate(drive.run, drive.robot, causal=True, **options)
+        return np.append(found.pose[-1], found.cov[-1])
+
+    # Without ticks, doubling the two levels doubles the wheels' whole noise.
+    drive = drive._replace(robot=dataclasses.replace(drive.robot, ticks_per_turn=1e12))
+    doubled = mecanum.Noise(creep=0.03, wheel_rate=0.04, dof=5.0)
+    assert_allclose(final(cost=est.StudentT(2.0, dof=5.0)), final(noise=doubled), rtol=1e-6)
+    with pytest.raises(TypeError, match=r"must be an est\.Cost"):
+        final(cost="huber")
+    with pytest.raises(ValueError, match="one positive number"):
+        final(cost=est.Gaussian(0.0))
+
+
+def test_the_noise_of_a_rough_imu_is_measured(drive):
+    assert mecanum.measure_noise(drive.run, drive.robot) == mecanum.Noise()
+    rng = np.random.default_rng(0)
+
+    def shaken(run):
+        return dataclasses.replace(run, gyr=rng.normal(run.gyr, 0.05), acc=rng.normal(run.acc, 0.5))
+
+    with pytest.warns(UserWarning, match="too noisy to bridge"):
+        mecanum.navigate(shaken(drive.run), drive.robot, causal=True)
+    drive = mecanum.simulate(duration=DURATION, seed=1)
+    rough = shaken(drive.run)
+    noise = mecanum.measure_noise(rough, drive.robot)
+    assert_allclose([noise.gyr, noise.acc, noise.rocking], [0.005, 0.05, 0.05], rtol=0.1)
+    found = mecanum.navigate(rough, drive.robot, causal=True)
+    assert (np.abs(found.pose[-1] - drive.pose[-1]) < 3 * np.sqrt(np.diag(found.cov[-1]))).all()
+
+
+@pytest.mark.parametrize("number", [15, 20])
+def test_a_real_square_closes_as_well_as_by_odometry(shared_data, number):
+    folder = shared_data / "mecanum/robomaster"
+    robot = mecanum.load_robot(folder / "robot.toml")
+    raw = mecanum.read_run(folder / f"wheels{number}.csv", robot, imu=folder / f"imu{number}.csv")
+    run = mecanum.synchronize(raw, robot)
+    assert_array_equal(run.imu_t, raw.imu_t)
+    assert_array_equal(run.wheel_angle, raw.wheel_angle)
+    # The second run's IMU comes in bursts, five a second.
+    with pytest.warns(match="only the wheels") if number == 20 else contextlib.nullcontext():
+        found = mecanum.navigate(run, robot, causal=True)
+    odometry = mecanum.odometry(raw.wheel_angle, robot)
+    assert np.hypot(*found.pose[-1, :2]) <= 1.25 * np.hypot(*odometry[-1, :2])
+    assert_allclose(np.ptp(found.pose, axis=0), np.ptp(odometry, axis=0), rtol=0.1)
+    assert found.slip.any(axis=1).mean() < 0.25

@@ -68,6 +68,15 @@ def test_clocks_and_encoder_skew_are_found():
     assert_allclose(untouched.wheel_angle, true.run.wheel_angle, atol=1e-12)
 
 
+def test_a_repeating_drive_is_not_matched_with_another_lap():
+    """A lap later the slips fall outside the overlap, so the rates agree better there."""
+    true = mecanum.simulate(duration=120, seed=120)
+    drive = mecanum.simulate(duration=120, seed=120, slips=2, clock_errors=True)
+    assert_allclose(
+        mecanum.synchronize(drive.run, drive.nominal).pose_t, true.run.pose_t, atol=5e-3
+    )
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
