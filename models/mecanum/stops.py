@@ -37,7 +37,8 @@ def imu_tilt(runs: list[Run], noise: Noise) -> tuple[Mount, Any]:
     without the accelerometer's bias, which only a drive without turns has to put up with.
     """
     xp = namespace([(run.gyr, run.acc) for run in runs], noise)
-    up = xp.median(xp.concatenate([run.acc for run in runs]), axis=0)
+    own = namespace(forces := [run.acc for run in runs])  # XLA is slow to sort a constant
+    up = own.median(own.concatenate(forces), axis=0)
     rates = xp.concatenate([_averaged(run, run.gyr - run.gyr.mean(axis=0))[1] for run in runs])
     scatter = rates.T @ rates / len(rates) + 1e-9 * np.eye(3)
     # Powers, since an eigenvector has no gradient where the two small variances are equal.

@@ -7,48 +7,58 @@ from contract import Case, Fields
 from estimation.models import mecanum
 
 
-def drives(duration, **faults):
-    """Two recordings on the same stamps."""
-    drive = mecanum.simulate(duration=duration, seed=1, **faults)
-    run, rng = drive.run, np.random.default_rng(0)
-    first = {name: getattr(run, name) for name in ("wheel_angle", "pose", "gyr", "acc")}
-    return drive, (first, {name: rng.normal(x * 1.001, 1e-3) for name, x in first.items()})
+def offsets(run, *names):
+    """Two sets of small changes to the readings. Finite differences take their step from these."""
+    rng = np.random.default_rng(0)
+    return tuple(
+        {name: rng.normal(0.1, 1e-3, getattr(run, name).shape) for name in names} for _ in range(2)
+    )
 
 
-def only(readings, *names):
-    return tuple({name: one[name] for name in names} for one in readings)
+def changed(run, offsets):
+    return dataclasses.replace(run, **{k: getattr(run, k) + x for k, x in offsets.items()})
 
 
 def navigate():
-    drive, readings = drives(6, slips=1)
+    drive = mecanum.simulate(duration=6, seed=1, slips=1)
     run = dataclasses.replace(drive.run, pose=None, pose_t=None)
 
     def call(readings, cost):
         noise = mecanum.Noise(creep=0.05)
-        moved = dataclasses.replace(run, **readings)
+        moved = changed(run, readings)
         return mecanum.navigate(moved, drive.robot, causal=True, noise=noise, cost=cost)
 
     return Case(
         call=call,
-        readings=only(readings, "wheel_angle", "gyr", "acc"),
+        readings=offsets(run, "wheel_angle", "gyr", "acc"),
         value=lambda found: found.pose[:, :2],
         again=lambda found: est.filter(found.model, found.data, watch=False).mean.position,
     )
 
 
 def calibrate():
-    drive, readings = drives(30)
-    run = dataclasses.replace(drive.run, gyr=None, acc=None, imu_t=None)
+    around = np.arange(3) * 2 * np.pi / 3
+    position = 0.3 * np.column_stack([np.cos(around), np.sin(around)])
+    nominal = mecanum.Robot(position=position, radius=0.05, heading=around + np.pi / 2)
+    run = mecanum.simulate(nominal, duration=30, seed=1).run
+    run = dataclasses.replace(run, gyr=None, acc=None, imu_t=None)
 
-    def call(readings, cost):
-        moved = dataclasses.replace(run, **readings)
-        return mecanum.calibrate(moved, drive.nominal, sync=False, cost=cost)
+    def value(found, matrix):
+        """The noise is learned, so the cost's scale shows only in the deviations."""
+        return matrix + found.kinematics_std
 
     def again(found):
-        result = est.smooth(found.model, found.data, static=found.model.priors)
-        return found.model.kinematics(result.params["changes"])
+        solver = est.GaussNewton(exact_curvature=False)
+        result = est.smooth(found.model, found.data, solver, static=found.model.priors)
+        return value(found, found.model.kinematics(result.params["changes"]))
 
-    return Case(call, only(readings, "wheel_angle", "pose"), lambda x: x.kinematics, again, 1e-5)
+    return Case(
+        call=lambda x, cost: mecanum.calibrate(changed(run, x), nominal, sync=False, cost=cost),
+        readings=offsets(run, "wheel_angle", "pose"),
+        value=lambda found: value(found, found.kinematics),
+        again=again,
+        tolerance=1e-5,
+    )
 
 
 def navigation_fields(imu):
@@ -62,8 +72,9 @@ def navigation_fields(imu):
 
 
 def calibration_fields():
-    case = calibrate()
-    found = case.call(case.readings[0], None)
+    drive = mecanum.simulate(duration=30)
+    run = dataclasses.replace(drive.run, gyr=None, acc=None, imu_t=None)
+    found = mecanum.calibrate(run, drive.nominal, sync=False)
     return Fields(found.model, found.data, {"prior": "it is passed to the smoother as `static`"})
 
 
