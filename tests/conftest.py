@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from importlib import metadata
 from pathlib import Path
 
@@ -20,6 +21,18 @@ jax.config.update("jax_disable_most_optimizations", True)
 # Commands would otherwise write to the user's own cache.
 os.environ["ESTIMATION_CACHE"] = ""
 gc.set_threshold(100_000, 50, 100)
+
+FAMILY = re.compile(r"(?<![a-z])(body|calibrat|hand|mecanum|orientation|pendulum|validation)")
+ABOUT_FAMILIES = ("tests/models/", "tests/test_docs.py", "tests/test_experiments.py")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A family's tests, page and experiments go to one process, and share its compiled code."""
+    for item in items:
+        file, _, test = item.nodeid.partition("::")
+        family = file.startswith(ABOUT_FAMILIES) and FAMILY.search(file + test.partition("[")[2])
+        item.add_marker(pytest.mark.xdist_group(family[1] if family else file))
 
 
 @pytest.fixture(scope="session")
