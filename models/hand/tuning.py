@@ -33,7 +33,8 @@ def task(data: str | Path, seconds: float = 9.0, causal: bool = False) -> est.le
         streams: Any = (imu.t, imu.gyr), (imu.t, imu.acc), (optical["t"], optical.vector("pos"))
         starts = np.arange(imu.t[0], imu.t[-1] - seconds, seconds)
         return [
-            tuple(inertial.resample(*stream, start + t) for stream in streams) for start in starts
+            tuple(inertial.resample(own, values, start + t) for own, values in streams)
+            for start in starts
         ]
 
     def loss(model: MarkerModel, example: tuple[Any, ...]) -> Float[Any, ""]:

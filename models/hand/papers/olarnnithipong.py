@@ -28,7 +28,7 @@ def one_by_one(
         found = orientation.estimate(one.t, gyr, acc, mag, causal, method=method, check=False)
         along = inertial.rotate(found.quat[one.t <= one.t[0] + _FIRST_HEADING], _ALONG).mean(axis=0)
         turns.append(inertial.quat_multiply(inertial.quat_about(UP, along, _ALONG), found.quat))
-        status = status.then(found.status)
+        status = status if found.status is None else status.then(found.status)
     knuckle, middle = (
         inertial.quat_to_matrix(inertial.quat_multiply(inertial.quat_inverse(near), far))
         for near, far in (turns[:2], turns[1:])

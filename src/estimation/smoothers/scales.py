@@ -56,7 +56,7 @@ class Tally(NamedTuple):
     """Sums over the components of one noise."""
 
     squares: Float[Array, ""]
-    count: Float[Array, ""]
+    components: Float[Array, ""]
     absorbed: Float[Array, ""]
 
     @classmethod
@@ -141,10 +141,10 @@ class Learner(eqx.Module):
     def correction(self, logs: Logs, sums: Sums) -> Logs:
         """The change of each log that the residuals ask for."""
         own = jax.tree.map(lambda *x: jnp.stack(x), *(sums.tallies[name] for name in self.names))
-        redundancy = jnp.maximum(own.count - own.absorbed, 0)
+        redundancy = jnp.maximum(own.components - own.absorbed, 0)
         up, down = _PULL * jax.nn.softplus(-logs), _PULL * jax.nn.softplus(logs)
         asked = logs + jnp.log((own.squares + up) / (redundancy + down)) / 2
-        in_all = sum(tally.count - tally.absorbed for tally in sums.tallies.values())
+        in_all = sum(tally.components - tally.absorbed for tally in sums.tallies.values())
         least = jnp.where(in_all < _LEAST_REDUNDANCY, jnp.maximum(self.least, 1), self.least)
         return jnp.maximum(asked, jnp.log(least)) - logs
 
@@ -180,7 +180,7 @@ class _Round(NamedTuple):
     logs: Logs
     secant: _Secant
     last: Learned
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     going: Bool[Array, ""]
 
 
@@ -198,7 +198,7 @@ def learn(route: Route, system: System, learner: Learner, beginning: Beginning) 
         settled = jnp.maximum(jnp.abs(secant.step), jnp.abs(secant.correction)).max() <= tolerance
         evidence = found.cost - sums.log_volume
         if TRANSITION in learner.names:
-            evidence -= sums.tallies[TRANSITION].count * learner.of_transition(now.logs)
+            evidence -= sums.tallies[TRANSITION].components * learner.of_transition(now.logs)
         shrink = jnp.exp(learner.of_transition(now.logs - logs))
         noise = found.at.noise
         if noise.shape[1]:
@@ -212,8 +212,8 @@ def learn(route: Route, system: System, learner: Learner, beginning: Beginning) 
             logs=logs,
             secant=secant._replace(step=logs - now.logs),
             last=Learned(found, now.logs, evidence, settled),
-            count=now.count + 1,
-            going=~settled & usable & jnp.isfinite(logs).all() & (now.count + 1 < _MAX_ROUNDS),
+            number=now.number + 1,
+            going=~settled & usable & jnp.isfinite(logs).all() & (now.number + 1 < _MAX_ROUNDS),
         )
 
     like = jax.eval_shape(lambda: route.search(learner.scaled(system, zeros), beginning))
@@ -223,7 +223,7 @@ def learn(route: Route, system: System, learner: Learner, beginning: Beginning) 
         logs=zeros,
         secant=_Secant(jnp.eye(len(zeros), dtype=zeros.dtype), zeros, zeros),
         last=Learned(nothing, zeros, zeros.sum(), jnp.array(False)),
-        count=jnp.int32(0),
+        number=jnp.int32(0),
         going=jnp.array(True),
     )
     return lax.while_loop(lambda now: now.going, one_round, first).last

@@ -74,7 +74,9 @@ class Windows(Route):
             at, penalty, output = visit(problem_after(system, arrival, rows), *own)
 
             def fold(belief: Belief, row: tuple) -> tuple[Belief, None]:
-                return marginalise(system, belief, *row[:-1], Penalty(penalty.scale, row[-1])), None
+                *estimate, multipliers = row
+                held = Penalty(penalty.scale, multipliers)
+                return marginalise(system, belief, *estimate, penalty=held), None  # type: ignore[misc]
 
             past = (rows, at.before, at.noise, at.after, penalty.multipliers)
             return loops.scan(fold, arrival, take(past, slice(self._stride)))[0], output
