@@ -160,7 +160,7 @@ def link(
     arms: Any = np.zeros((2, 3)) if lever_arms is None else lever_arms
     arms = namespace(arms).asarray(arms, float)
     if arms.shape != (2, 3) or not (is_traced(arms) or (np.abs(arms) < _LONGEST_ARM).all()):
-        raise ValueError(f"lever_arms must be two vectors in metres, not {lever_arms}")
+        raise ValueError(f"lever_arms must be two vectors in metres, not {lever_arms!r}")
     both = on_one_clock({"the parent": parent, "the child": child}, use_mag)
     first, second = oriented(both, north="the parent", check=check).values()
     model = dataclasses.replace(model or JointModel(), lever_arms=arms)

@@ -152,7 +152,8 @@ def track(
     poses = oriented(own, north=root, check=check)
     poses[root] = _facing_north(poses[root], mountings[root])
     quat = {root: quat_multiply(on_time(poses[root], latency), quat_inverse(mountings[root]))}
-    status, links, std = poses[root].status, {}, {}
+    status, links = poses[root].status, {}
+    std: dict[str, Any] = {}
     for child, joint in skeleton.joints.items():
         parent = skeleton.parents[child]
         links[joint.name] = link = link_oriented(

@@ -156,7 +156,7 @@ def integrate_all(samples: Samples, gyr_range: Scalar | float | None, flush: boo
     xp = namespace(parts)
     rows, count = xp.concatenate(parts), track.closes.sum()
     if xp is np:
-        ends = np.flatnonzero(track.closes)
+        ends: Any = np.flatnonzero(track.closes)
         rows = rows[:count]
     else:
         size, last = _most_blocks(samples.dt), len(final) - 1

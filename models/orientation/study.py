@@ -68,7 +68,7 @@ def magnet(
                 *arguments,
                 vmap_method="sequential",
             )
-            table = jax.lax.bitcast_convert_type(words, float)
+            table: Any = jax.lax.bitcast_convert_type(words, float)
         else:
             table = on_host(*arguments)
         return table[:, :4], (table[:, 4:7], table[:, 7:10], table[:, 10:])

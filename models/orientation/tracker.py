@@ -90,7 +90,7 @@ class _StrapdownSteps:
             model, FILTER, u=prepare.NOTHING.block, dtype=np.float64, watch=False
         )
         self._anchor, _ = _packed(
-            lambda belief, row: (anchor(model, *belief, row.block),),
+            lambda belief, row: (anchor(model, belief[0], belief[1], row.block),),
             (NO_STATE, np.eye(est.tangent_size(NO_STATE))),
             prepare.NOTHING,
         )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxlie import SO3
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 import estimation as est
 from estimation import native
@@ -77,7 +77,7 @@ class Recursion(eqx.Module):
     @abc.abstractmethod
     def _step(self, orientation: SO3, own: Any, reading: Reading) -> tuple[SO3, Any]: ...
 
-    def _report(self, own: Any) -> dict[str, Array]:
+    def _report(self, own: Any) -> dict[str, Any]:
         return {}
 
 

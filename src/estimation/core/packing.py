@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from .tracing import namespace
 
 
-def pack(tree: PyTree) -> Float[Array | np.ndarray, " n"]:
+def pack(tree: PyTree) -> Float[Any, " n"]:
     """All the arrays of a pytree as one vector of floats."""
     xp = namespace(tree)
     return xp.concatenate([xp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
