@@ -82,7 +82,7 @@ def _idle_directions(motion: Motion) -> Float[np.ndarray, "idle 3"]:
     return directions[reach < _LEAST_EXCITATION * reach.max()]
 
 
-def named(idle: Float[np.ndarray, "3 3"]) -> tuple[str, ...]:
+def named(idle: Float[Any, "3 3"]) -> tuple[str, ...]:
     names = (
         " ".join(f"{share:+.2f} {name}" for name, share in direction.items())
         if len(direction) > 1

@@ -280,7 +280,7 @@ class CalibrationModel(est.Model):
         cost: the kind of the segments' noise.
     """
 
-    position: Float[Array, "wheels 2"]
+    position: Float[Any, "wheels 2"]
     radius: Float[Array, " wheels"]
     heading: Float[Array, " wheels"]
     roller: Float[Array, " wheels"]
@@ -296,7 +296,7 @@ class CalibrationModel(est.Model):
         """What to pass as `static`."""
         return {"changes": self.prior}
 
-    def geometry(self, changes: Array) -> tuple[Array, Array, Array, Array]:
+    def geometry(self, changes: Array) -> tuple[Any, Array, Array, Array]:
         """The wheels' positions, radii and roller angles, and the mount, after the changes."""
         xp, (size, twist, reach) = namespace(changes), changes[:-3].reshape(3, -1)
         position, radius = self.position * xp.exp(reach)[:, None], self.radius * xp.exp(size)

@@ -98,9 +98,8 @@ class Navigator:
         found = described(self._model, result.mean, result.cov, u, rates)
         if np.isfinite(rates[0]):
             self._slip = found["slip"]
-        return Navigation(
-            t=t, **found | {"slip": self._slip}, model=self._model, status=result.status
-        )
+        found |= {"t": t, "slip": self._slip}
+        return Navigation(**found, model=self._model, status=result.status)
 
     def _integrated(self, t: float, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean over the step, and the history with it."""

@@ -16,7 +16,7 @@ GAUSSIAN_DOF = 1e8
 class Noise:
     """Standard deviations. The defaults suit a calibrated MEMS IMU on an indoor floor.
 
-    It is a pytree, so `est.tune` can tune it and `est.load_params` can read it.
+    It is a pytree, so `est.tune` can tune it and `est.learning.load_params` can read it.
 
     Attributes:
         gyr: the gyroscope's noise density, in rad/s/√Hz.

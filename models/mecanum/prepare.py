@@ -29,7 +29,11 @@ def build_model(robot: Robot, noise: Noise, start: Any, cost: Any, *, imu: bool)
     check_cost(cost)
     xp = namespace(robot, noise)
     levels = vars(noise) | {"dof": xp.minimum(noise.dof, GAUSSIAN_DOF)}
-    shared = robot.kinematics, origin, {name: xp.asarray(x, float) for name, x in levels.items()}
+    shared: Any = (
+        robot.kinematics,
+        origin,
+        {name: xp.asarray(x, float) for name, x in levels.items()},
+    )
     if imu:
         return InertialModel(
             *shared, xp.array([robot.imu.x, robot.imu.y], float), cost=on_host(cost)

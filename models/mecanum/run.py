@@ -61,8 +61,8 @@ class Run:
             raise ValueError(f"{source} must be a vector of finite stamps in seconds")
         if (backward := np.diff(t) < 0).any():
             raise ValueError(f"time runs backward in {source} at row {backward.argmax() + 1}")
-        xp = namespace([getattr(self, name) for name in names])
-        arrays = {name: xp.asarray(getattr(self, name), float) for name in names}
+        given = {name: getattr(self, name) for name in names}
+        xp, arrays = namespace(given), {k: namespace(x).asarray(x, float) for k, x in given.items()}
         width = "wheels" if clock == "t" else 3
         for name, array in arrays.items():
             if array.ndim != 2 or len(array) != len(t) or width not in ("wheels", array.shape[1]):
@@ -88,7 +88,7 @@ def check_run(run: Run, robot: Robot) -> est.Status:
         raise TypeError(f"a run must be a mecanum.Run, not {type(run).__name__}")
     if (count := run.wheel_angle.shape[1]) != len(robot.names):
         raise ValueError(f"wheel_angle has {count} wheels, but the robot has {len(robot.names)}")
-    readings = [x for x in (run.wheel_angle, run.gyr, run.acc) if is_traced(x)]
+    readings = [x for x in (run.wheel_angle, run.gyr, run.acc) if x is not None]
     missing = sum((~namespace(x).isfinite(x)).sum() for x in readings) > 0
     return est.Status.success().flagged(missing, est.Cause.INPUT_NOT_FINITE)
 

@@ -33,13 +33,13 @@ from .simulate import (
 class _Readings(NamedTuple):
     gyr: Float[Array, "n 3"]
     acc: Float[Array, "n 3"]
-    wheel_angle: Float[Array, "m wheels"]
+    wheel_angle: Float[Any, "m wheels"]
 
 
 class _Path(NamedTuple):
     """The poses at the wheels' stamps, and the covariance of the last."""
 
-    pose: Float[Array, "m 3"]
+    pose: Float[Any, "m 3"]
     final_cov: Float[Array, "3 3"] | None = None
     status: est.Status | None = None
 
