@@ -29,16 +29,15 @@ def build_model(robot: Robot, noise: Noise, start: Any, cost: Any, *, imu: bool)
     check_cost(cost)
     xp = namespace(robot, noise)
     levels = vars(noise) | {"dof": xp.minimum(noise.dof, GAUSSIAN_DOF)}
-    shared: Any = (
-        robot.kinematics,
-        origin,
-        {name: xp.asarray(x, float) for name, x in levels.items()},
-    )
+    shared: dict[str, Any] = {
+        "kinematics": robot.kinematics,
+        "start": origin,
+        "noise": {name: xp.asarray(x, float) for name, x in levels.items()},
+        "cost": on_host(cost),
+    }
     if imu:
-        return InertialModel(
-            *shared, xp.array([robot.imu.x, robot.imu.y], float), cost=on_host(cost)
-        )
-    return WheelModel(*shared, xp.asarray(robot.size), cost=on_host(cost))
+        return InertialModel(**shared, lever=xp.array([robot.imu.x, robot.imu.y], float))
+    return WheelModel(**shared, size=xp.asarray(robot.size))
 
 
 def check_cost(cost: Any) -> None:
