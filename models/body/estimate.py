@@ -22,7 +22,7 @@ from estimation.arrays import (
 )
 from estimation.inertial import quat_inverse, quat_multiply
 
-from ..orientation.methods import checked_cost
+from ..costs import checked_cost
 from .model import Correction, JointModel
 from .prepare import Steps, about_vertical, first_guesses, joint_rows
 from .sensors import Oriented, on_one_clock, on_time, oriented

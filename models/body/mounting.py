@@ -14,7 +14,7 @@ import estimation as est
 from estimation.arrays import float64, is_traced, namespace, on_host, padded_length, take
 from estimation.inertial import angle_between, unit
 
-from ..orientation.methods import checked_cost
+from ..costs import checked_cost
 from .alignment import AXES_GRANULE, Mounting, as_axes, as_mounting, best_pair, delivered, frame_of
 from .axes import RATE_THRESHOLD, Vectors, along_first_stroke, as_samples, for_each
 from .model import MountingModel, MovementRow, Worn

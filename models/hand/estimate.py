@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 import estimation as est
 from estimation import arrays, inertial
 
+from ..costs import checked_cost
 from . import prepare, wrist
 from .fixes import Fixes, noise, placed
 from .model import MarkerModel
@@ -105,7 +106,7 @@ def track(
         status = status.then(est.Status.of_check(check_frame, readings, fixes))
     if model is None:
         model = MarkerModel(marker=est.StudentT(noise(readings.t, fixes, causal)))
-    marker = model.marker if cost is None else cost.scaled(model.marker.scale)
+    marker = model.marker if cost is None else checked_cost(cost).scaled(model.marker.scale)
     # A scale for each axis, so that models share their compiled code.
     model = dataclasses.replace(model, marker=marker.scaled(np.ones(3)))
     status = status.then(est.Status.of_check(_require_noise, model.marker.scale))

@@ -13,6 +13,7 @@ import estimation as est
 from estimation import inertial
 from estimation.arrays import is_traced, latest, namespace, on_host, select, take
 
+from ..costs import checked_cost
 from . import excitation, prepare
 from .clocks import synchronize
 from .fitting import Fit, fit_geometry
@@ -120,7 +121,7 @@ def calibrate(
     drives, robot = [runs] if isinstance(runs, Run) else list(runs), as_robot(nominal)
     if not drives:
         raise ValueError("there are no runs to calibrate from")
-    prepare.check_cost(cost)
+    cost = cost and checked_cost(cost)
     status, noise, cost = (
         _first([check_run(run, robot) for run in drives]),
         noise or Noise(),

@@ -10,6 +10,7 @@ import estimation as est
 from estimation import inertial
 from estimation.arrays import is_traced, namespace, on_host
 
+from ..costs import checked_cost
 from .model import Encoders, InertialInput, InertialModel, WheelInput, WheelModel
 from .noise import GAUSSIAN_DOF, Noise
 from .preprocessing import angle_noise
@@ -26,28 +27,17 @@ def build_model(robot: Robot, noise: Noise, start: Any, cost: Any, *, imu: bool)
     origin = namespace(start).asarray(start, float)
     if origin.shape != (3,) or not (is_traced(origin) or np.isfinite(origin).all()):
         raise ValueError(f"start must be a finite x, y and yaw, not {start}")
-    check_cost(cost)
     xp = namespace(robot, noise)
     levels = vars(noise) | {"dof": xp.minimum(noise.dof, GAUSSIAN_DOF)}
     shared: dict[str, Any] = {
         "kinematics": robot.kinematics,
         "start": origin,
         "noise": {name: xp.asarray(x, float) for name, x in levels.items()},
-        "cost": on_host(cost),
+        "cost": cost and on_host(checked_cost(cost)),
     }
     if imu:
         return InertialModel(**shared, lever=xp.array([robot.imu.x, robot.imu.y], float))
     return WheelModel(**shared, size=xp.asarray(robot.size))
-
-
-def check_cost(cost: Any) -> None:
-    if not isinstance(cost, est.Cost | None):
-        raise TypeError(f"cost must be an est.Cost, such as est.StudentT(1.0), not {cost!r}")
-    if cost is not None and (cost.scale.ndim or not (is_traced(cost.scale) or cost.scale > 0)):
-        raise ValueError(
-            f"the cost's scale multiplies the wheels' own noise, so it must be one positive "
-            f"number, not {cost.scale}"
-        )
 
 
 def to_chassis(mount: Mount) -> Float[Any, "6 6"]:

@@ -11,6 +11,7 @@ import numpy as np
 import estimation as est
 from estimation.arrays import is_traced
 
+from ..costs import checked_cost
 from .model import StrapdownModel
 from .papers.bachmann import Bachmann
 from .papers.complementary import GatedComplementary
@@ -75,14 +76,6 @@ def configured(method: Method | str, gyr_range: Any, cost: est.Cost | None) -> M
     if not isinstance(ready, StrapdownModel | Bachmann):
         raise ValueError(f"{type(ready).__name__} has no cost; the default and Bachmann take one")
     return _with_arrays(ready._with_cost(checked_cost(cost)))
-
-
-def checked_cost(cost: Any) -> est.Cost:
-    if not isinstance(cost, est.Cost):
-        raise TypeError(f"cost must be a cost such as est.Huber(1.0), not {cost!r}")
-    if np.ndim(cost.scale) or not (is_traced(cost.scale) or cost.scale > 0):
-        raise ValueError(f"the cost's scale must be one positive multiplier, not {cost.scale}")
-    return cost
 
 
 def with_numbers(method: Method, values: Mapping[str, float]) -> Method:

@@ -22,8 +22,9 @@ from ..strapdown import Sample
 from .complementary import gauss_newton
 from .recursion import Reading, Recursion, Survey, read, require_non_negative, status_of
 
-# Relative to the largest curvature. It holds the turn about a single vector still.
-_DAMPING = 1e-9
+# Relative to the largest curvature. It holds the turn about a single vector still. The gain's
+# rounding error grows as this shrinks, and here the two are about equal.
+_DAMPING = 2e-8
 
 # The survey and the mean of gravity; and a row's measurements and input.
 Memory = tuple[Survey, Vector]

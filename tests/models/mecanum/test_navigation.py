@@ -134,9 +134,9 @@ def test_a_cost_sets_the_kind_of_noise_and_multiplies_its_scale(drive):
     drive = drive._replace(robot=dataclasses.replace(drive.robot, ticks_per_turn=1e12))
     doubled = mecanum.Noise(creep=0.03, wheel_rate=0.04, dof=5.0)
     assert_allclose(final(cost=est.StudentT(2.0, dof=5.0)), final(noise=doubled), rtol=1e-6)
-    with pytest.raises(TypeError, match=r"must be an est\.Cost"):
+    with pytest.raises(TypeError, match="must be a cost such as"):
         final(cost="huber")
-    with pytest.raises(ValueError, match="one positive number"):
+    with pytest.raises(ValueError, match="one positive multiplier"):
         final(cost=est.Gaussian(0.0))
 
 
