@@ -30,8 +30,8 @@ ABOUT_FAMILIES = ("tests/models/", "tests/test_docs.py", "tests/test_experiments
 def pytest_collection_modifyitems(items):
     """A family's tests, page and experiments go to one process, and share its compiled code."""
     for item in items:
-        file, _, test = item.nodeid.partition("::")
-        family = file.startswith(ABOUT_FAMILIES) and FAMILY.search(file + test.partition("[")[2])
+        file, parameters = item.nodeid.partition("::")[0], item.nodeid.partition("[")[2]
+        family = file.startswith(ABOUT_FAMILIES) and FAMILY.search(f"{file} {parameters}")
         item.add_marker(pytest.mark.xdist_group(family[1] if family else file))
 
 
