@@ -27,9 +27,10 @@ MODELS = {name: make for one in FAMILIES for name, make in one.MODELS.items()}
 COSTS = {"gaussian": est.Gaussian(1.0), "student": est.StudentT(1.0), "huber": est.Huber(1.0)}
 
 
-thorough = pytest.mark.skipif(
-    not os.getenv("ESTIMATION_THOROUGH"), reason="set ESTIMATION_THOROUGH=1"
-)
+THOROUGH = bool(os.getenv("ESTIMATION_THOROUGH"))
+thorough = pytest.mark.skipif(not THOROUGH, reason="set ESTIMATION_THOROUGH=1")
+# Each of these takes about a minute to compile, which only a thorough run spends.
+DEAR_GRADIENTS = ("body.link", "hand.track", "mecanum.calibrate")
 
 
 class OneOf(est.Cost):
@@ -78,6 +79,14 @@ def gradient(case):
     return lambda readings, cost: eqx.filter_grad(loss, has_aux=True)((readings, cost))
 
 
+def without_gradient(case):
+    def run(readings, cost):
+        result = case.call(readings, cost)
+        return None, (case.value(result), result.status)
+
+    return run
+
+
 def assert_slopes(case, readings, cost, found):
     """Along each gradient, by a step that is a share of the point's largest number."""
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(found))
@@ -104,13 +113,14 @@ def assert_slopes(case, readings, cost, found):
 class TestEntryPoint:
     def test_jit_of_vmap_of_grad_gives_the_plain_numbers_under_each_cost(self, name):
         case, seen = CASES[name](), []
-        traced = jax.jit(jax.vmap(gradient(case), (0, None)))
+        sloped = THOROUGH or name not in DEAR_GRADIENTS
+        traced = jax.jit(jax.vmap(gradient(case) if sloped else without_gradient(case), (0, None)))
         for kind in COSTS if case.takes_cost else ["gaussian"]:
             slopes, (values, status) = traced(stacked(case), one_of(kind))
             assert status
             plain = np.stack([value(case, one, one_of(kind)) for one in case.readings])
             assert_close(values, plain, case)
-            if kind == "student" or not case.takes_cost:
+            if sloped and (kind == "student" or not case.takes_cost):
                 assert_slopes(case, case.readings[0], one_of(kind), est.arrays.take(slopes, 0))
             seen.append(plain)
         assert all(np.any(other != seen[0]) for other in seen[1:])
