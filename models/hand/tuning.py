@@ -16,7 +16,7 @@ from .model import MarkerModel
 _HIDDEN, _PERIOD = 0.5, 3.0
 
 
-def task(data: str | Path, seconds: float = 9.0, causal: bool = False) -> est.learning.Task:
+def task(data: Path, seconds: float = 9.0, causal: bool = False) -> est.learning.Task:
     """`data` is a folder of NAME_imu.csv and NAME_optical.csv, the latter with pos_x, y and z.
 
     They are cut into pieces of `seconds` on one set of stamps. The last recording only validates.
