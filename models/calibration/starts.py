@@ -13,8 +13,9 @@ from scipy import ndimage
 
 import estimation as est
 from estimation import inertial
-from estimation.arrays import is_traced, padded, stop_gradient
+from estimation.arrays import is_traced, padded
 
+from .. import tracing
 from .ellipsoids import RoughEllipsoid, conditioning
 from .poses import require_poses, usable_moves
 from .prepare import move_spans, preintegrated
@@ -60,21 +61,8 @@ def decided(function: Callable[..., T], blank: T, *arrays: Any) -> tuple[T, est.
         fill = {"f": np.float32("nan"), "i": np.int32(0), "b": np.False_}
         return np.full(np.shape(leaf), fill[np.asarray(leaf).dtype.kind])
 
-    nothing = jax.tree.map(unknown, blank)
-
-    def on_host(arrays: Any) -> tuple[T, np.bool_]:
-        try:
-            found = function(*jax.tree.map(lambda x: np.array(x, float), arrays))
-        except ValueError:
-            return nothing, np.True_
-        return jax.tree.map(lambda x, like: np.asarray(x, like.dtype), found, nothing), np.False_
-
-    shapes = nothing, np.False_
-    found, failed = jax.pure_callback(
-        on_host, shapes, stop_gradient(arrays), vmap_method="sequential"
-    )
-    found = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, found)
-    return found, est.Status.success().flagged(failed, est.Cause.IMPLAUSIBLE)
+    found, status = tracing.decided(function, jax.tree.map(unknown, blank), *arrays)
+    return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, found), status
 
 
 def accelerometer_start(poses: Float[np.ndarray, "poses 3"], acc: np.ndarray) -> RoughEllipsoid:

@@ -13,6 +13,7 @@ import estimation as est
 from estimation import arrays, inertial
 
 from ..costs import checked_cost
+from ..tracing import with_arrays
 from . import prepare, wrist
 from .fixes import Fixes, noise, placed
 from .model import MarkerModel
@@ -113,7 +114,7 @@ def track(
 
     pieces, cutting = prepare.pieces(readings, fixes)
     with arrays.float64():
-        model = wrist.as_arrays(model)
+        model = with_arrays(model)
         parts = [wrist.solve(model, *arrays.take((readings, fixes), p), causal) for p in pieces]
     for piece, part in zip(pieces, parts, strict=True):
         part.status.announce(f"the track from t = {readings.t[piece.start]:g} s")

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 import estimation as est
 from estimation import arrays, inertial
 
+from ..tracing import with_arrays
 from . import wrist
 from .readings import Readings, Vectors, previous, step_means
 
@@ -180,7 +181,7 @@ def finger_angles(
 ) -> tuple[Vectors, Vectors, est.Status]:
     """The angles of `State`, and their standard deviations."""
     t, u = sensors[0].t, _inputs(sensors, hand_bias, lengths)
-    model = wrist.as_arrays(est.set_fields(model, {"start": _first_angles(u.force[0])}))
+    model = with_arrays(est.set_fields(model, {"start": _first_angles(u.force[0])}))
     with arrays.float64():
         angles, std, status = arrays.on_host(_run(model, wrist.padded(est.Data(t, {}, u)), causal))
     status.announce("the finger's angles")

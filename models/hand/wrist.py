@@ -96,8 +96,7 @@ def _losses(t: np.ndarray, run: Any) -> tuple[Bool[Any, " n"], Float[Any, ""]]:
     """The rows whose inertial readings made the filter lose the marker, and the seconds lost."""
     xp, t, recovered = arrays.namespace(run), t - t[0], run.extras["recovered"]
     waited = xp.where(recovered, run.extras["disputed"]["marker"], 0)
-    began = xp.where(recovered, t - waited - _UNNOTICED, np.inf)
-    began = xp.sort(began)
+    began = xp.sort(xp.where(recovered, t - waited - _UNNOTICED, np.inf))
     last = began[xp.maximum(xp.searchsorted(began, t, side="right") - 1, 0)]
     doubted = (last <= t) & (t <= last + _DOUBTED)
     return doubted, xp.sum(waited + _DOUBTED * recovered)
@@ -108,11 +107,6 @@ def padded(data: est.Data) -> est.Data:
     if arrays.is_traced(data):
         return data
     return data.pad(_LEAST_ROWS if len(data.dt) <= _LEAST_ROWS else None)
-
-
-def as_arrays(model: Any) -> Any:
-    """With its numbers as arrays, a model's new values need no new compile."""
-    return jax.tree.map(lambda x: arrays.namespace(x).asarray(x, float), model)
 
 
 @est.cached_jit

@@ -13,11 +13,12 @@ from jaxtyping import Bool, Float
 import estimation as est
 from estimation.arrays import is_traced, namespace, padded, stop_gradient, take
 
+from ..tracing import decided
 from . import excitation
 from .model import TRAVELS, CalibrationModel, Segment
 from .robot import Mount, Robot, pseudo_inverse
 from .segments import Segments
-from .tracing import decided, number, solved
+from .tracing import number, solved
 
 # Prior standard deviations of the log radius, the roller angle and the log distance: the wheels
 # may differ from their nominal values by much together, and by little from each other.

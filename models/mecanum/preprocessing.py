@@ -12,9 +12,10 @@ from scipy.spatial.transform import Rotation
 import estimation as est
 from estimation.arrays import namespace
 
+from ..tracing import decided
 from .robot import Robot
 from .run import Run, interpolate, running_sum
-from .tracing import decided, number
+from .tracing import number
 
 _SPIKE_WINDOW = 0.3  # s
 _SMALLEST_SPIKE = np.array([0.02, 0.02, 0.05, 0.05])  # x, y, cos yaw, sin yaw

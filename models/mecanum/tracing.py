@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-import estimation as est
 from estimation import arrays
 
 T = TypeVar("T")
@@ -38,28 +37,6 @@ def solved(function: Callable[..., T], *arguments: Any) -> T:
     """A compiled function's result: from float64 and in NumPy, unless it is traced."""
     with arrays.float64():
         return arrays.on_host(function(*arguments))
-
-
-def decided(choose: Callable[..., T], default: T, *values: Any) -> tuple[T, est.Status]:
-    """`choose(*values)` in NumPy, for choices that have no gradient, such as which rows to keep.
-
-    Under a trace it runs on the host. A ValueError then gives `default`, and a failed status.
-    """
-    if not arrays.is_traced(values):
-        return choose(*arrays.on_host(values)), est.Status.success()
-    like = jax.eval_shape(lambda: (default, np.False_))
-
-    def on_host(*values: Any) -> Any:
-        try:
-            found = choose(*jax.tree.map(lambda x: np.asarray(x, float), values)), False
-        except ValueError:
-            found = default, True
-        return jax.tree.map(lambda x, one: np.asarray(x, one.dtype), found, like)
-
-    found, failed = jax.pure_callback(
-        on_host, like, *arrays.stop_gradient(values), vmap_method="sequential"
-    )
-    return found, est.Status.success().flagged(failed, est.Cause.IMPLAUSIBLE)
 
 
 def number(value: Any) -> Any:

@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
 import estimation as est
 from estimation.arrays import is_traced
 
 from ..costs import checked_cost
+from ..tracing import with_arrays
 from .model import StrapdownModel
 from .papers.bachmann import Bachmann
 from .papers.complementary import GatedComplementary
@@ -48,16 +48,9 @@ def as_method(method: Method | str) -> Method:
     return _NAMED[name]()
 
 
-def _with_arrays(method: Method) -> Method:
-    """With its numbers as arrays, new values of a method's parameters need no new compile."""
-    return jax.tree.map(
-        lambda x: x if isinstance(x, jax.core.Tracer) else np.array(x, float), method
-    )
-
-
 @functools.cache
 def _named_with_arrays(name: str) -> Method:
-    return _with_arrays(as_method(name))
+    return with_arrays(as_method(name))
 
 
 def needs_gyr(method: Method) -> bool:
@@ -72,10 +65,10 @@ def configured(method: Method | str, gyr_range: Any, cost: est.Cost | None) -> M
     if not (gyr_range is None or is_traced(gyr_range) or 0 < gyr_range < _WIDEST_RANGE):
         raise ValueError(f"gyr_range must be positive and in rad/s, not {gyr_range}")
     if cost is None:
-        return ready if isinstance(method, str) else _with_arrays(ready)
+        return ready if isinstance(method, str) else with_arrays(ready)
     if not isinstance(ready, StrapdownModel | Bachmann):
         raise ValueError(f"{type(ready).__name__} has no cost; the default and Bachmann take one")
-    return _with_arrays(ready._with_cost(checked_cost(cost)))
+    return with_arrays(ready._with_cost(checked_cost(cost)))
 
 
 def with_numbers(method: Method, values: Mapping[str, float]) -> Method:
